@@ -1,0 +1,57 @@
+"""Distributed batch CT reconstruction of helical and cone-beam volumes on CPUs.
+
+The names in `__all__` are the public interface; every module whose name starts with an underscore is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from volrecon._errors import InputError, JobError, ReconstructionWarning
+from volrecon._version import __version__
+
+if _TYPE_CHECKING:
+    from volrecon._api.description import info
+    from volrecon._api.reconstruction import estimate, reconstruct
+    from volrecon._api.simulation import simulate
+    from volrecon._formats.preview import preview
+    from volrecon._formats.scan import Scan, open_scan
+    from volrecon._formats.volume import Volume, open_volume
+
+__all__ = [
+    "InputError",
+    "JobError",
+    "ReconstructionWarning",
+    "Scan",
+    "Volume",
+    "__version__",
+    "estimate",
+    "info",
+    "open_scan",
+    "open_volume",
+    "preview",
+    "reconstruct",
+    "simulate",
+]
+
+# Loaded on first use, so that `volrecon --help` does not wait for numba and zarr.
+_HOMES = {
+    "Scan": "_formats.scan",
+    "Volume": "_formats.volume",
+    "estimate": "_api.reconstruction",
+    "info": "_api.description",
+    "open_scan": "_formats.scan",
+    "open_volume": "_formats.volume",
+    "preview": "_formats.preview",
+    "reconstruct": "_api.reconstruction",
+    "simulate": "_api.simulation",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'volrecon' has no attribute {name!r}")
+    return getattr(_import_module(f"volrecon.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

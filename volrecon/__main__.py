@@ -1,0 +1,3 @@
+from volrecon._cli.main import run
+
+run()

@@ -1,0 +1,34 @@
+"""The entry point: exit statuses and error messages."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from volrecon._cli.parser import build_parser
+from volrecon._errors import InputError, JobError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0: done. 2: the input or the options are wrong. 1: anything else."""
+    try:
+        options = build_parser().parse_args(arguments)
+        from volrecon._cli import commands
+
+        return int(getattr(commands, options.command)(options) or 0)
+    except (InputError, JobError) as problem:
+        print(f"volrecon: error: {problem}", file=sys.stderr)
+        return 2 if isinstance(problem, InputError) else 1
+    except KeyboardInterrupt:
+        print("volrecon: interrupted. The same command goes on from the finished tasks.", file=sys.stderr)
+        return 1
+
+
+def run() -> NoReturn:
+    # Batch systems end a job with SIGTERM, which deserves the same clean stop as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(main())

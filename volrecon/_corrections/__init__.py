@@ -1,0 +1,1 @@
+"""From measured values to clean line integrals: arrays in, arrays out."""

@@ -1,0 +1,240 @@
+"""From a description of work to finished arrays: choosing where it runs, and seeing it through."""
+
+import errno
+import math
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import zarr
+
+from volrecon._errors import InputError, JobError
+from volrecon._execution import runners
+from volrecon._execution.arrays import StoredArray
+from volrecon._execution.local_cluster import LocalWorkers, local_cluster
+from volrecon._execution.locks import exclusive
+from volrecon._execution.plan import Step, Work, least_task_memory, plan_steps
+from volrecon._execution.progress import Progress, format_table, format_time
+from volrecon._execution.resources import Resources, cluster_resources, format_size, local_resources
+from volrecon._execution.task import Job, Report, publish
+from volrecon._execution.workspace import Workspace
+from volrecon._formats.images import ArrayImages
+from volrecon._formats.location import Location, without_secrets
+from volrecon._formats.views import ViewSource
+from volrecon._formats.zarr_scan import ZarrImages
+from volrecon._geometry.boxes import runs
+from volrecon._methods.stage import FLOAT
+
+_WORTH_PROCESSES = 20  # core seconds, above which a Python call starts the local cluster
+_SCRATCH_IN_MEMORY = 2**28
+_START_SECONDS = 2
+Reports = dict[str, Report]
+
+
+@dataclass(frozen=True)
+class Venue:
+    """The user's choice of where a job runs."""
+
+    client: Any = None
+    workers: Any = None
+    memory: Any = None
+    scratch: Location | None = None
+    prefer_processes: bool = False
+    cluster: LocalWorkers | None = None  # already started, for several jobs
+
+
+@dataclass(frozen=True)
+class Destination:
+    output: Location
+    kind: str
+    overwrite: bool
+    inputs: Sequence[Location]
+    identity: Callable[[], dict[str, Any]]  # of all that decides the result
+    # From the folder being built and the reports, the store's record and its other attributes.
+    conclude: Callable[[Location, Reports], tuple[dict[str, Any], dict[str, Any]]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    work: Work
+    steps: list[Step]
+    resources: Resources
+    on_dask: bool
+
+    def figures(self) -> dict[str, float]:
+        steps, slots = self.steps, self.resources.slots
+        written = sum(step.stored_bytes for step in steps)
+        tasks_memory = max(min(slots, len(step.tiling)) * step.cost.memory for step in steps)
+        return {
+            "tasks": sum(len(step.tiling) for step in steps),
+            "bytes_read": round(sum(step.full_tasks * step.cost.read for step in steps)),
+            "bytes_written": written,
+            "scratch_bytes": written - sum(step.stored_bytes for step in steps if step.stage.name in self.work.kept),
+            "peak_memory_bytes": round(self.resources.overhead + tasks_memory),
+            "seconds": _START_SECONDS * self.on_dask + sum(step.seconds(slots) for step in steps),
+        }
+
+    def describe(self) -> dict[str, Any]:
+        figures = self.figures()
+        read, written, scratch, peak = (
+            format_size(figures[name]) for name in ("bytes_read", "bytes_written", "scratch_bytes", "peak_memory_bytes")
+        )
+        return {
+            "runs on": self.resources.description,
+            "estimate": [
+                f"{figures['tasks']:,} tasks, time {format_time(figures['seconds'])}, peak memory {peak}",
+                f"{read} read, {written} written, of which {scratch} is scratch",
+            ],
+        }
+
+
+def _is_in_memory(work: Work) -> bool:
+    return work.views is not None and work.views.images.location is None
+
+
+def _scratch_size(work: Work) -> int:
+    return sum(FLOAT * math.prod(stage.shape) for stage in work.stages if stage.name not in work.kept)
+
+
+def make_plan(work: Work, venue: Venue, is_stored: bool, progress: Progress, earlier: Any = None) -> Plan:
+    least = least_task_memory(work)
+    if venue.client is not None:
+        members = runners.cluster_members(venue.client, progress.say)
+        resources, on_dask = cluster_resources(members, venue.workers, venue.memory, least), True
+    else:
+        is_long = sum(step.seconds(1) for step in plan_steps(work, math.inf, 1)) > _WORTH_PROCESSES
+        on_dask = is_stored and not _is_in_memory(work) and (venue.prefer_processes or is_long)
+        results = sum(FLOAT * math.prod(stage.shape) for stage in work.stages if stage.name in work.kept)
+        held = 0 if is_stored else results + min(_scratch_size(work), _SCRATCH_IN_MEMORY)
+        resources = local_resources(venue.workers, venue.memory, least, on_dask, held)
+    return Plan(work, plan_steps(work, max(least, resources.task_memory), resources.slots, earlier), resources, on_dask)
+
+
+def compute(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any]) -> tuple[dict[str, Any], Reports]:
+    """Run `work` and return its kept arrays in memory."""
+    plan = make_plan(work, venue, False, progress)
+    progress.say(format_table({**heading, **plan.describe()}))
+    with ExitStack() as stack:
+        stack.enter_context(_explained_failures())
+        arrays: dict[str, Any] = {}
+        scratch = None
+        if plan.on_dask or _scratch_size(work) > _SCRATCH_IN_MEMORY:
+            root = venue.scratch or Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="volrecon-")))
+            scratch = root / f"volrecon-{uuid.uuid4().hex}"
+            stack.callback(scratch.remove)
+        for step in plan.steps:
+            name, shape = step.stage.name, step.stage.shape
+            if scratch and (plan.on_dask or name not in work.kept):
+                arrays[name] = StoredArray(scratch / name, shape, step.chunk)
+                arrays[name].create()
+            else:
+                arrays[name] = np.empty(shape, np.float32)
+        reports = _run(plan, Job(plan.steps, arrays, work.views), scratch, venue, progress)
+        return {name: arrays[name][tuple(slice(0, side) for side in arrays[name].shape)] for name in work.kept}, reports
+
+
+def store(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any], destination: Destination) -> None:
+    """Run `work` into a store, going on from an earlier run of the same job if one was cut short."""
+    Workspace(destination.output, destination.kind, venue.scratch).check(destination.overwrite, destination.inputs)
+    make_plan(work, venue, True, progress)  # so that a hopeless budget creates no folder
+    with _explained_failures(), exclusive(destination.output.resolved()):
+        space, identity = Workspace(destination.output, destination.kind, venue.scratch), destination.identity()
+        space.check(destination.overwrite, destination.inputs)  # again, now that no other job can change it
+        space.adopt(identity, destination.overwrite)
+        plan = make_plan(work, venue, True, progress, space.earlier_tiles)
+        staged = FLOAT * math.prod(work.views.shape) if work.views and plan.on_dask and _is_in_memory(work) else 0
+        space.check_space(plan.steps, work, staged)
+        progress.say(format_table({**heading, **plan.describe()}))
+        is_resumed = bool(space.earlier_tiles)
+        try:
+            job = Job(plan.steps, dict(space.prepare(plan.steps, work)), work.views, space.records)
+            reports = _run(plan, job, space.scratch, venue, progress)
+            if not _is_in_memory(work) and destination.identity() != identity:
+                raise InputError("the input changed while it was being read. Run again when it is complete.")
+            record, attributes = destination.conclude(space.folder, reports)
+        except InputError:
+            # Once the input is mended nothing here can be used, and it would only stand in the way.
+            if not is_resumed:
+                space.discard()
+            raise
+        space.finish(record, attributes)
+
+
+@contextmanager
+def _explained_failures() -> Iterator[None]:
+    try:
+        yield
+    except OSError as problem:
+        if problem.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise JobError("the disk is full. Free some space, and the same command goes on.") from None
+        raise JobError(f"reading or writing failed: {without_secrets(str(problem))}") from None
+
+
+def _run(plan: Plan, job: Job, scratch: Location | None, venue: Venue, progress: Progress) -> Reports:
+    reports = {step.stage.name: Report() for step in plan.steps}
+    with ExitStack() as stack:
+        run_step: Callable[[int], Iterator[Report | None]]
+        if plan.on_dask:
+            assert scratch is not None
+            run_step = stack.enter_context(_on_dask(plan, job, scratch, venue))
+        else:
+            run_step = lambda number: runners.run_on_threads(job, number, plan.resources.slots)  # noqa: E731
+        stack.enter_context(progress.tracking(sum(len(step.tiling) * step.cost.seconds for step in plan.steps)))
+        for number, step in enumerate(plan.steps):
+            weight = step.cost.seconds
+            with closing(run_step(number)) as finished:  # type: ignore[type-var]
+                for report in finished:
+                    if report is not None:
+                        reports[step.stage.name].merge(report)
+                    progress.advance(step.stage.activity, weight * bool(report), bool(report and report.resumed))
+    return reports
+
+
+@contextmanager
+def _on_dask(
+    plan: Plan, job: Job, scratch: Location, venue: Venue
+) -> Iterator[Callable[[int], Iterator[Report | None]]]:
+    with ExitStack() as stack:
+        licence = scratch / "jobs" / uuid.uuid4().hex
+        stack.callback(licence.remove)
+        client, local = venue.client, venue.cluster
+        if client is None:
+            local = local or stack.enter_context(local_cluster(plan.resources.slots))
+            client = local.client
+        else:
+            licence.write_bytes(b"")
+            source = job.views.images.location if job.views else None
+            outputs = [array.location for array in job.arrays.values()]
+            runners.check_workers(client, [*([source] if source else []), licence, *outputs])
+        views = _staged(job.views, scratch, client) if job.views and _is_in_memory(plan.work) else job.views
+        job = replace(job, views=views, licence=licence)
+        digest = publish(job, licence)
+
+        def window() -> int:
+            if local:
+                local.replace_dead()
+            if (venue.workers or venue.memory) and (local is None or plan.resources.slots < len(client.nthreads())):
+                return plan.resources.slots  # the user's limits hold on a larger cluster too
+            return 2 * (plan.resources.slots if local else max(1, sum(client.nthreads().values())))
+
+        yield lambda number: runners.run_on_cluster(client, job, digest, number, window)
+
+
+def _staged(views: ViewSource, scratch: Location, client: Any) -> ViewSource:
+    """Views that only this process holds, chunked into zarr for the workers."""
+    images, location = views.images, scratch / "views"
+    assert isinstance(images, ArrayImages)
+    count = max(1, 2**19 // math.prod(images.shape[1:]))
+    chunk = (min(count, images.shape[0]), *images.shape[1:])
+    target = zarr.create_array(location.store(), shape=images.shape, chunks=chunk, dtype="f4", overwrite=True)
+    if images.is_dask:
+        blocks = images.array[:, None] if images.is_sinogram else images.array
+        blocks.astype("f4").rechunk(chunk).store(target, lock=False, scheduler=client)
+    else:
+        for part in runs(0, images.shape[0], 8 * count):
+            target[part] = images.read(np.arange(part.start, part.stop))
+    return replace(views, images=ZarrImages(target, location))

@@ -1,0 +1,82 @@
+"""Cutting stages into tasks that fit the memory and keep every worker busy."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from volrecon._formats.views import ViewSource
+from volrecon._geometry.boxes import Shape, Tiling
+from volrecon._methods.stage import FLOAT, Cost, Stage
+
+_WORTH_A_TASK = 0.1  # seconds; smaller tasks cost more to hand out than they gain
+_STORAGE_RATE = 1e9  # bytes a second and core, for the estimate of time
+_TASK_OVERHEAD = 0.01  # seconds
+_CHUNKS_IN_FLIGHT = 10  # that zarr encodes at a time
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a job computes. Stages that are not `kept`, under a name in the output, go to scratch."""
+
+    stages: Sequence[Stage]
+    kept: Mapping[str, str]
+    axes: tuple[str, ...]
+    views: ViewSource | None = None
+    tiles: Mapping[str, Shape] = field(default_factory=dict)  # in place of the planner's choice
+
+
+@dataclass(frozen=True)
+class Step:
+    stage: Stage
+    tiling: Tiling
+    reader_memory: int = 0
+
+    @property
+    def chunk(self) -> Shape:
+        """Tiles hold whole chunks, so each chunk has one writer."""
+        sides = zip(self.stage.shape, self.tiling.tile, self.stage.chunk, strict=True)
+        return tuple(min(size, wanted) if side >= size or side % wanted == 0 else side for size, side, wanted in sides)
+
+    @property
+    def cost(self) -> Cost:
+        """Of one task, with reading and writing."""
+        own, written = self.stage.cost(self.tiling.tile), FLOAT * math.prod(self.tiling.tile)
+        writing = written + 3 * min(written, _CHUNKS_IN_FLIGHT * FLOAT * math.prod(self.chunk))
+        seconds = own.seconds + (own.read + written) / _STORAGE_RATE + _TASK_OVERHEAD
+        return Cost(max(own.memory + self.reader_memory, writing), own.read, seconds)
+
+    @property
+    def full_tasks(self) -> float:
+        """The work in units of a whole tile."""
+        return math.prod(self.stage.shape) / math.prod(self.tiling.tile)
+
+    @property
+    def stored_bytes(self) -> int:
+        return FLOAT * len(Tiling(self.stage.shape, self.chunk)) * math.prod(self.chunk)
+
+    def seconds(self, slots: int) -> float:
+        return max(1.0, self.full_tasks / slots) * self.cost.seconds
+
+
+def _candidates(work: Work, stage: Stage) -> list[Step]:
+    tiles = [work.tiles[stage.name]] if stage.name in work.tiles else list(stage.tiles())
+    reader_memory = work.views.working_memory if work.views and stage is work.stages[0] else 0
+    return [Step(stage, Tiling(stage.shape, tuple(map(min, tile, stage.shape))), reader_memory) for tile in tiles]
+
+
+def least_task_memory(work: Work) -> float:
+    return max(min(step.cost.memory for step in _candidates(work, stage)) for stage in work.stages)
+
+
+def plan_steps(
+    work: Work, task_memory: float, slots: int, earlier: Mapping[str, Sequence[int]] | None = None
+) -> list[Step]:
+    """A step for each stage. The tiles of an `earlier` run are kept if they fit, so that its tasks count."""
+    steps = []
+    for stage in work.stages:
+        fitting = [step for step in _candidates(work, stage) if step.cost.memory <= task_memory]
+        same = [step for step in fitting if list(step.tiling.tile) == list((earlier or {}).get(stage.name, ()))]
+        # Several tasks for each worker even out the end of the stage, and little is lost when one dies.
+        enough = (step for step in fitting if len(step.tiling) >= 4 * slots or step.cost.seconds < 2 * _WORTH_A_TASK)
+        steps.append(same[0] if same else next(enough, fitting[-1]))
+    return steps

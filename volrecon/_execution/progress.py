@@ -1,0 +1,65 @@
+"""What a running job prints."""
+
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+_LOG_INTERVAL = 30  # seconds between lines where there is no terminal
+
+
+def format_time(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def format_table(rows: Mapping[str, str | list[str]]) -> str:
+    width = max(map(len, rows)) + 2
+    lines = []
+    for name, entry in rows.items():
+        for number, line in enumerate([entry] if isinstance(entry, str) else entry):
+            lines.append(f"{'' if number else name:<{width}}{line}")
+    return "\n".join(lines)
+
+
+class Progress:
+    """A bar on a terminal, plain lines in a log, and nothing unless `verbose`."""
+
+    def __init__(self, verbose: bool) -> None:
+        self.verbose = verbose
+        self._bar: Any = None
+        self._total = self._done = self._resumed = self._started = self._logged = 0.0
+        self._activity = ""
+
+    def say(self, text: str) -> None:
+        if self.verbose:
+            print(text, flush=True)
+
+    @contextmanager
+    def tracking(self, total: float) -> Iterator[None]:
+        self._total, self._done, self._resumed, self._started = total, 0.0, 0.0, time.monotonic()
+        if self.verbose and sys.stderr.isatty():
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=100, leave=False, bar_format="{desc} {percentage:3.0f}% |{bar}| {elapsed}{postfix}")
+        try:
+            yield
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+            self._bar = None
+
+    def advance(self, activity: str, work: float = 0.0, resumed: bool = False) -> None:
+        self._done += work
+        self._resumed += work * resumed
+        now, fresh, share = time.monotonic(), self._done - self._resumed, min(1.0, self._done / self._total)
+        left = max(0.0, self._total - self._done) * (now - self._started) / fresh if fresh > 0 else None
+        remark = "estimating the time left" if left is None else f"about {format_time(left)} left"
+        if self._bar is not None:
+            self._bar.n, self._bar.desc = 100 * share, activity
+            self._bar.set_postfix_str(remark)
+        elif self.verbose and work and (activity != self._activity or now - self._logged > _LOG_INTERVAL):
+            print(f"{share:4.0%} {activity}, {remark}", flush=True)
+            self._activity, self._logged = activity, now

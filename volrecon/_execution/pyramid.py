@@ -1,0 +1,52 @@
+"""The stages that make the coarser levels of a volume."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._formats.volume import pyramid
+from volrecon._geometry.boxes import Box, Shape, Tiling, shape_of
+from volrecon._methods.stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
+
+_PIECE = (32, 64, 128)  # made at a time
+
+
+class Level(Stage):
+    """The mean of 2 x 2 x 2 voxels of the level below; an odd last voxel stands alone."""
+
+    activity, chunk = "binning", VOLUME_CHUNK
+
+    def __init__(self, number: int, finer_shape: Shape, shape: Shape) -> None:
+        self.name, self.shape = f"level{number}", shape
+        self._finer, self._finer_shape = f"level{number - 1}" if number > 1 else VOLUME, finer_shape
+
+    def tiles(self) -> Iterator[Shape]:
+        return halvings(self.shape, (64, 256, 256), VOLUME_CHUNK)
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        binned = np.empty(shape_of(box), np.float32)
+        for piece in Tiling(binned.shape, _PIECE):
+            sides = zip(box, piece, self._finer_shape, strict=True)
+            values = inputs[self._finer][
+                tuple(
+                    slice(2 * (whole.start + part.start), min(2 * (whole.start + part.stop), size))
+                    for whole, part, size in sides
+                )
+            ]
+            if any(side % 2 for side in values.shape):
+                values = np.pad(values, [(0, side % 2) for side in values.shape], "edge")
+            values = values[::2] + values[1::2]
+            values = values[:, ::2] + values[:, 1::2]
+            binned[piece] = (values[:, :, ::2] + values[:, :, 1::2]) / 8
+        return binned
+
+    def cost(self, tile: Shape) -> Cost:
+        voxels = math.prod(tile)
+        return Cost(FLOAT * (voxels + 24 * min(voxels, math.prod(_PIECE))), 8 * FLOAT * voxels, voxels / 4e7)
+
+
+def levels(shape: Shape) -> list[Level]:
+    shapes = [level_shape for level_shape, _ in pyramid(shape)]
+    return [Level(number, *shapes[number - 1 : number + 1]) for number in range(1, len(shapes))]

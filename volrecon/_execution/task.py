@@ -1,0 +1,127 @@
+"""One task: compute a tile, write it, and leave a record that it is done."""
+
+import hashlib
+import json
+import pickle
+import time
+from dataclasses import asdict, dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._corrections.findings import Findings
+from volrecon._errors import InputError, JobError
+from volrecon._execution.plan import Step
+from volrecon._formats.location import Location
+from volrecon._formats.views import Views, ViewSource
+from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.grid import centred
+from volrecon._methods.stage import VIEWS, VOLUME
+from volrecon._version import __version__
+
+_CORE = 0.95  # the share of the grid's width within which an uncovered voxel is not just a corner
+
+
+@dataclass
+class Report:
+    """What one task, or several together, did."""
+
+    computed: int = 0
+    resumed: int = 0
+    seconds: float = 0.0
+    uncovered: int = 0
+    uncovered_in_core: int = 0
+    findings: Findings = field(default_factory=Findings)
+
+    def merge(self, other: "Report") -> None:
+        for name in ("computed", "resumed", "seconds", "uncovered", "uncovered_in_core"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.findings.merge(other.findings)
+
+
+@dataclass(frozen=True)
+class Job:
+    steps: list[Step]
+    arrays: dict[str, Any]  # by stage: numpy arrays, or stored ones
+    views: ViewSource | None
+    records: Location | None = None  # the folder of completion records, for a job that can be resumed
+    licence: Location | None = None  # a file that is there for as long as this run owns the output
+
+    def run(self, step_number: int, task: int) -> Report:
+        step, started = self.steps[step_number], time.perf_counter()
+        box, array = step.tiling[task], self.arrays[step.stage.name]
+        record = self.records / step.stage.name / f"{task}.json" if self.records else None
+        if record and (earlier := _verified(record, array, box)):
+            return earlier
+        views = Views(self.views) if self.views else None
+        values = step.stage.compute(box, {**self.arrays, VIEWS: views})
+        report = Report(computed=1, findings=views.findings if views else Findings())
+        if step.stage.name == VOLUME:
+            report.uncovered, report.uncovered_in_core = _clear_uncovered(values, box, step.stage.shape)
+        if not (np.isfinite(values.min()) and np.isfinite(values.max())):
+            raise InputError(
+                f"{step.stage.activity} overflowed. Check the scale of the values and that lengths are in mm."
+            )
+        if self.licence and not self.licence.exists():
+            raise JobError("the job was stopped, or another has taken its output.")
+        array[box] = values
+        report.seconds = time.perf_counter() - started
+        if record:
+            record.write_bytes(json.dumps({"checksum": _checksum(values), **asdict(report)}).encode())
+        return report
+
+
+def _checksum(values: NDArray) -> int:
+    return int(google_crc32c.value(np.ascontiguousarray(values).reshape(-1)))
+
+
+def _verified(record: Location, array: Any, box: Box) -> Report | None:
+    """An earlier run's report, if its tile is still there. Writes are not synced, so a record alone proves nothing."""
+    try:
+        saved = json.loads(record.read_bytes())
+        if saved.pop("checksum") != _checksum(array[box]):
+            return None
+        return Report(**{**saved, "computed": 0, "resumed": 1, "findings": Findings(**saved["findings"])})
+    except (FileNotFoundError, ValueError, KeyError, TypeError, JobError):
+        return None
+
+
+def _clear_uncovered(voxels: NDArray, box: Box, shape: Shape) -> tuple[int, int]:
+    """Set the NaNs to zero; count them all, and those in the grid's core."""
+    counts = np.zeros(voxels.shape[1:], np.int32)
+    for plane in voxels:
+        uncovered = np.isnan(plane)
+        np.copyto(plane, 0, where=uncovered)
+        counts += uncovered
+    ys, xs = (centred(shape[axis], 2 / shape[axis])[box[axis]] for axis in (1, 2))
+    return int(counts.sum()), int(counts[np.hypot(ys[:, None], xs) < _CORE].sum())
+
+
+def publish(job: Job, location: Location) -> str:
+    """Leave `job` where the workers find it, so that no array passes through the scheduler. Return its digest."""
+    content = pickle.dumps(job)
+    location.write_bytes(content)
+    return hashlib.sha256(content).hexdigest()
+
+
+@lru_cache(maxsize=2)
+def _load(address: str, digest: str) -> Job:
+    location = Location(address)
+    try:
+        content = location.read_bytes()
+    except FileNotFoundError:
+        raise JobError(f"a worker cannot see {location}. All workers need the data at the same path.") from None
+    # The digest comes from the client, so a file that someone else put there is never unpickled.
+    if hashlib.sha256(content).hexdigest() != digest:
+        raise JobError(f"{location} was changed while the job ran.")
+    return pickle.loads(content)
+
+
+def run_published(version: str, address: str, digest: str, step_number: int, task: int) -> Report:
+    """The function that dask calls."""
+    if version != __version__:
+        raise JobError(f"a worker runs volrecon {__version__} and the client {version}. Install the same on all.")
+    return _load(address, digest).run(step_number, task)

@@ -1,0 +1,1 @@
+"""Reading scans and writing volumes, one file a format."""

@@ -1,0 +1,120 @@
+"""A folder with one image for each view, and perhaps flat and dark fields."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError
+from volrecon._formats.images import Images, Part, digest
+from volrecon._formats.location import Location
+from volrecon._formats.pictures import SUFFIXES, check_whole, read_picture
+
+_ROLES = {
+    "flats": re.compile(r"(?<![a-z])(flats?|flatfields?|whites?|whitefields?|bright|ff|ob|openbeam|io)(?![a-z])"),
+    "darks": re.compile(r"(?<![a-z])(darks?|darkfields?|darkcurrent|df|dc|di)(?![a-z])"),
+}
+_DIGITS = re.compile(r"[0-9]+")
+
+
+class PictureImages(Images):
+    def __init__(self, folder: Location, names: Sequence[str]) -> None:
+        self._folder, self._names = folder, list(names)
+        first = read_picture(folder / names[0])
+        super().__init__(folder, (len(names), *first.shape), first.dtype)
+        if not folder.is_remote:
+            # Uncompressed files of the size of a sound one are whole.
+            usual_size = (folder / names[0]).size()
+            for file in (folder / name for name in names[1:]):
+                if file.size() != usual_size:
+                    check_whole(file)
+
+    def name_of(self, view: int) -> str:
+        return str(self._folder / self._names[view])
+
+    def fingerprint(self) -> str:
+        if self._folder.is_remote:
+            wanted = set(self._names)
+            return digest(stamp for stamp in self._folder.stamps() if stamp[0].rpartition("/")[2] in wanted)
+        return digest((name, *(self._folder / name).stamps()) for name in self._names)
+
+    def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
+        for image, name in zip(images, self._names[views], strict=True):
+            picture = read_picture(self._folder / name)
+            if picture.shape != self.shape[1:] or picture.dtype.newbyteorder("=") != self.dtype.newbyteorder("="):
+                raise InputError(
+                    f"{self._folder / name} has {picture.shape} pixels of type {picture.dtype}, but {self._names[0]} "
+                    f"has {self.shape[1:]} of type {self.dtype}. Replace it, or move it away if it is not a view."
+                )
+            image[:] = picture[part]
+
+
+def picture_names(folder: Location) -> list[str]:
+    return [name for name in folder.names() if name.lower().rpartition(".")[2] in SUFFIXES and name[0] not in ".~"]
+
+
+def open_folder(folder: Location) -> tuple[PictureImages, dict[str, Images], list[str]]:
+    """The views, the "flats" and "darks" that lie beside them, and notes on what was left out."""
+    series = defaultdict(list)
+    for name in picture_names(folder):
+        series[_DIGITS.sub("#", name.lower().rpartition(".")[0])].append(name)
+    if not series:
+        raise InputError(f"{folder} holds no TIFF or PNG images and is not a zarr store. Name the folder of the views.")
+    pattern = max(series, key=lambda pattern: (len(series[pattern]), -len(_roles_in(pattern))))
+    views = series.pop(pattern)
+    fields: dict[str, list[str]] = defaultdict(list)
+    strays = []
+    for other, names in series.items():
+        # A word that the views' names have too, as in dark_wood_001, says nothing.
+        roles = list(_roles_in(other) - _roles_in(pattern))
+        if len(roles) == 1:
+            fields[roles[0]] += names
+        elif len(names) > max(1, len(views) // 20):
+            raise InputError(
+                f"{folder} holds two series of images, {len(views)} like {views[0]} and {len(names)} like {names[0]}. "
+                "Move one away, or put 'flat' or 'dark' in the names of those fields."
+            )
+        else:
+            strays += names
+    notes = [f"left out {len(strays)} images whose names are unlike the views': {_some(strays)}"] if strays else []
+    found: dict[str, Images] = {role: PictureImages(folder, names) for role, names in fields.items()}
+    return PictureImages(folder, in_numeric_order(folder, views)), found, notes
+
+
+def _roles_in(pattern: str) -> Counter[str]:
+    return +Counter({role: len(words.findall(pattern)) for role, words in _ROLES.items()})
+
+
+def _some(items: Sequence[object]) -> str:
+    return ", ".join(map(str, items[:5])) + (" and more" if len(items) > 5 else "")
+
+
+def in_numeric_order(folder: Location, names: list[str]) -> list[str]:
+    """`names`, which differ only in their numbers, sorted by the number that counts the views."""
+    if len(names) == 1:
+        return names
+    numbers = [tuple(map(int, _DIGITS.findall(name))) for name in names]
+    counters = [column for column in zip(*numbers, strict=True) if len(set(column)) == len(names)]
+    if not counters:
+        ranked = sorted(zip(numbers, names, strict=True))
+        for (before, first), (after, second) in pairwise(ranked):
+            if before == after:
+                raise InputError(f"{folder}: {first} and {second} have the same number. Move one of them away.")
+        return [name for _, name in ranked]
+    # Where a name also has a time or an angle, the view's number is the one that counts most densely.
+    counter = min(counters, key=lambda column: max(column) - min(column))
+    ordered = [name for _, name in sorted(zip(counter, names, strict=True))]
+    counts = sorted(counter)
+    steps = np.array([after - before for before, after in pairwise(counts)])
+    step = steps.min()
+    gaps = np.flatnonzero(steps != step)
+    if len(gaps) and (steps % step == 0).all():
+        missing = [number for gap in gaps[:6] for number in range(counts[gap] + step, counts[gap + 1], step)[:6]]
+        raise InputError(
+            f"{folder}: there is a gap in the numbering after {ordered[gaps[0]]}; missing: {_some(missing)}. Restore "
+            "those views, or renumber the rest and list their angles."
+        )
+    return ordered

@@ -1,0 +1,111 @@
+"""A reconstructed volume, and its OME-Zarr 0.5 store."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError
+from volrecon._formats.location import Location, PathLike
+from volrecon._formats.stores import finished_record, read_attributes
+from volrecon._geometry.boxes import Shape
+from volrecon._geometry.grid import Grid
+
+AXES = ("z", "y", "x")
+_COARSEST_SIDE = 64
+
+
+class Volume:
+    """Linear attenuation in 1/mm, [z, y, x]. Index it like an array, or take it whole with `numpy.asarray`.
+
+    Get one from `reconstruct` or `open_volume`. A stored volume is read only as far as it is indexed.
+    """
+
+    def __init__(self, voxels: Any, voxel_size: Any, origin: Any, record: dict[str, Any]) -> None:
+        self._voxels, self._record = voxels, record
+        self._voxel_size, self._origin = tuple(map(float, voxel_size)), tuple(map(float, origin))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._voxels.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float32)
+
+    @property
+    def ndim(self) -> int:
+        return len(AXES)
+
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        """(z, y, x) in mm."""
+        return self._voxel_size
+
+    @property
+    def origin(self) -> tuple[float, ...]:
+        """The (z, y, x) of the centre of voxel [0, 0, 0], in mm."""
+        return self._origin
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """How the volume was made: settings, warnings, counts and timings."""
+        return copy.deepcopy(self._record)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._voxels[key]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        if isinstance(self._voxels, np.ndarray):
+            return np.array(self._voxels, dtype, copy=copy)
+        if copy is False:
+            raise ValueError("a stored volume cannot be viewed without a copy")
+        return np.asarray(self._voxels[...], dtype)
+
+    def __repr__(self) -> str:
+        return f"<volrecon.Volume: {describe_grid(self.shape, self.voxel_size)}>"
+
+
+def describe_grid(shape: Shape, voxel_size: tuple[float, ...]) -> str:
+    sizes = dict.fromkeys(f"{size:.5g}" for size in voxel_size)
+    sides = sizes if len(sizes) == 1 else [f"{size:.5g}" for size in voxel_size]
+    return f"{' x '.join(map(str, shape))} voxels of {' x '.join(sides)} mm"
+
+
+def open_volume(path: PathLike) -> Volume:
+    """Open a finished volume that `reconstruct` wrote."""
+    location = Location.of(path)
+    record = finished_record(location, "volume")
+    try:
+        scale, shift = read_attributes(location)["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"]
+        voxels = zarr.open_array((location / "0").store(read_only=True), mode="r")
+        return Volume(voxels, scale["scale"], shift["translation"], record)
+    except (LookupError, ValueError, FileNotFoundError) as problem:
+        raise InputError(f"{location} is damaged ({problem!r}). Copy or reconstruct it again.") from None
+
+
+def pyramid(shape: Shape) -> list[tuple[Shape, Shape]]:
+    """Each level's shape, and its binning relative to level 0."""
+    levels: list[tuple[Shape, Shape]] = [(shape, (1, 1, 1))]
+    while max(shape) > _COARSEST_SIDE:
+        binning = tuple(2 * factor if side > 1 else factor for side, factor in zip(*levels[-1], strict=True))
+        shape = tuple(-(-side // 2) for side in shape)
+        levels.append((shape, binning))
+    return levels
+
+
+def ome_metadata(grid: Grid) -> dict[str, Any]:
+    datasets = []
+    for level, (_, binning) in enumerate(pyramid(grid.shape)):
+        scale = np.multiply(grid.voxel_size, binning)
+        translation = grid.origin + (scale - grid.voxel_size) / 2
+        transformations = [
+            {"type": "scale", "scale": scale.tolist()},
+            {"type": "translation", "translation": translation.tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": transformations})
+    axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in AXES]
+    multiscale = {"name": "linear attenuation, 1/mm", "type": "mean", "axes": axes, "datasets": datasets}
+    return {"version": "0.5", "multiscales": [multiscale]}

@@ -1,0 +1,85 @@
+"""Projections in zarr: a plain array, or a group such as volrecon's scan store."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.storage import LocalStore
+
+from volrecon._errors import InputError
+from volrecon._formats.images import ArrayImages, Images, Part
+from volrecon._formats.location import Location
+from volrecon._formats.stores import finished_record, read_record
+
+PROJECTIONS = "projections"
+_PER_VIEW = ("angles", "vectors")
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+class ZarrImages(ArrayImages):
+    @property
+    def working_memory(self) -> int:
+        # zarr decodes whole chunks, several at a time.
+        together = min(zarr.config.get("async.concurrency"), self.array.nchunks)
+        return (2 + together) * math.prod(self.array.chunks) * self.dtype.itemsize
+
+    def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
+        try:
+            super()._read_run(views, part, images)
+        except (ValueError, RuntimeError) as problem:
+            raise InputError(
+                f"{self.label} has a damaged chunk among views {views.start} to {views.stop - 1} ({problem}). Copy it again."
+            ) from None
+
+
+def images_of(array: Any) -> Images:
+    """An array from a user. One that zarr keeps on a disk or at a URL can be read by the workers themselves."""
+    if not isinstance(array, zarr.Array):
+        return ArrayImages(array)
+    if isinstance(array.store, LocalStore):
+        root = Location.of(os.fspath(array.store.root))
+        return ZarrImages(zarr.open_array(root.store(read_only=True), path=array.path, mode="r"), root / array.path)
+    return ZarrImages(array)
+
+
+def open_zarr(location: Location) -> tuple[Images, dict[str, Images], dict[str, Any]]:
+    """The views, the "flats" and "darks" of a group, and the geometry keys of a scan store."""
+    record = finished_record(location, "scan") if read_record(location) else {}
+    try:
+        node = zarr.open(location.store(read_only=True), mode="r")
+        if isinstance(node, zarr.Array):
+            return ZarrImages(node, location), {}, {}
+        arrays = dict(node.arrays())
+    except (ValueError, KeyError, TypeError, FileNotFoundError) as problem:
+        raise InputError(f"{location} is not a sound zarr store: {problem}") from None
+    if PROJECTIONS not in arrays:
+        raise InputError(
+            f"{location} is a zarr group with no array '{PROJECTIONS}'; it has: {', '.join(arrays) or 'none'}. Give the "
+            "path of the array itself."
+        )
+    fields: dict[str, Images] = {
+        role: ZarrImages(arrays[role], location / role) for role in ("flats", "darks") if role in arrays
+    }
+    stored = {name: np.asarray(arrays[name][...]) for name in _PER_VIEW if record and name in arrays}
+    return ZarrImages(arrays[PROJECTIONS], location / PROJECTIONS), fields, {**record.get("geometry", {}), **stored}
+
+
+def plain_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Geometry keys as JSON holds them, less those that have an entry for each view."""
+    return {
+        name: plain_keys(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
+        for name, value in keys.items()
+        if name not in _PER_VIEW or isinstance(value, Mapping)
+    }
+
+
+def store_geometry(location: Location, keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Write the per-view keys as arrays of a scan store, and return the others for its record."""
+    plain = plain_keys(keys)
+    for name in keys.keys() - plain.keys():
+        zarr.create_array((location / name).store(), data=np.asarray(keys[name], np.float64), overwrite=True)
+    return plain

@@ -1,0 +1,49 @@
+"""Rectangular parts of arrays."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+
+
+def shape_of(box: Box) -> Shape:
+    return tuple(part.stop - part.start for part in box)
+
+
+def runs(start: int, stop: int, length: int) -> Iterator[slice]:
+    return (slice(first, min(first + length, stop)) for first in range(start, stop, length))
+
+
+def covering(low: float, high: float, count: int, least: int = 1) -> slice:
+    """The indices among `count` from below position `low` to above `high`; at least `least` of them."""
+    start = max(0, min(math.floor(low), count - least))
+    return slice(start, min(count, max(math.floor(high) + 2, start + least)))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """An array cut into equal tiles, numbered in C order. Those at the far edges are smaller."""
+
+    shape: Shape
+    tile: Shape
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(-(-size // side) for size, side in zip(self.shape, self.tile, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __getitem__(self, number: int) -> Box:
+        if not 0 <= number < len(self):
+            raise IndexError(number)
+        box: list[slice] = []
+        for size, side, count in zip(self.shape[::-1], self.tile[::-1], self.counts[::-1], strict=True):
+            number, place = divmod(number, count)
+            box.insert(0, slice(place * side, min((place + 1) * side, size)))
+        return tuple(box)
+
+    def __iter__(self) -> Iterator[Box]:
+        return (self[number] for number in range(len(self)))

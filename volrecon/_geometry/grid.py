@@ -1,0 +1,99 @@
+"""The voxels of a volume."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError
+from volrecon._geometry import values
+from volrecon._geometry.boxes import Box, Shape
+
+_LONGEST_SIDE = 2**20  # kernels count slices in float32
+
+
+def centred(count: int, step: float = 1.0) -> NDArray:
+    return (np.arange(count) - (count - 1) / 2) * step
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Everything is in (z, y, x) order."""
+
+    shape: Shape
+    voxel_size: tuple[float, ...]
+    center: tuple[float, ...]
+
+    @property
+    def origin(self) -> tuple[float, ...]:
+        """The centre of the first voxel."""
+        return tuple(float(axis[0]) for axis in self.coordinates())
+
+    def coordinates(self, box: Box = (slice(None),) * 3) -> tuple[NDArray, ...]:
+        axes = zip(self.shape, self.voxel_size, self.center, box, strict=True)
+        return tuple(centred(count, size)[part] + middle for count, size, middle, part in axes)
+
+    def slice_at(self, z: Any) -> Any:
+        """The fractional index of height `z`."""
+        return (z - self.center[0]) / self.voxel_size[0] + (self.shape[0] - 1) / 2
+
+    def radii(self) -> tuple[float, float]:
+        """The least and greatest distance from the axis within the grid."""
+        _, ys, xs = self.coordinates()
+        return math.hypot(abs(ys).min(), abs(xs).min()), math.hypot(abs(ys).max(), abs(xs).max())
+
+
+@dataclass(frozen=True)
+class Field:
+    """The cylinder that a scan saw, and the scan's own resolution."""
+
+    radius: float
+    bottom: float
+    top: float
+    slice_spacing: float
+    pixel_size: float
+
+
+@dataclass(frozen=True)
+class GridRequest:
+    """The user's grid options; the scan supplies the rest."""
+
+    shape: Any = None
+    voxel_size: Any = None
+    center: Any = None
+
+    @property
+    def is_placed(self) -> bool:
+        return self.shape is not None or self.center is not None
+
+    def resolve(self, field: Field) -> Grid:
+        size: tuple[float, ...] = (field.slice_spacing, field.pixel_size, field.pixel_size)
+        if self.voxel_size is not None:
+            size = values.numbers("the voxel size", self.voxel_size, "z, y, x", positive=True, one_for_all=True)
+        center: tuple[float, ...] = (0.0, 0.0, 0.0)
+        if self.shape is None:
+            slices = max(1, math.floor((field.top - field.bottom) / size[0] + 1e-6))
+            shape = (slices, *(math.ceil(2 * field.radius / side - 1e-6) for side in size[1:]))
+            center = ((field.bottom + field.top) / 2, 0.0, 0.0)
+        else:
+            shape = tuple(
+                values.count("the shape", side) for side in values.numbers("the shape", self.shape, "z, y, x")
+            )
+        if self.center is not None:
+            center = values.numbers("the grid centre", self.center, "z, y, x")
+        if max(shape) > _LONGEST_SIDE:
+            raise InputError(
+                f"a grid of {shape} voxels is longer than {_LONGEST_SIDE} on one side. Check that the voxel size is "
+                "in millimetres, or give a smaller shape."
+            )
+        grid = Grid(shape, size, center)
+        zs = grid.coordinates()[0]
+        if grid.radii()[0] > field.radius or not ((zs >= field.bottom - size[0]) & (zs <= field.top + size[0])).any():
+            raise InputError(
+                f"the grid, z = {zs[0]:.6g} to {zs[-1]:.6g} mm about (y, x) = ({center[1]:g}, {center[2]:g}), lies "
+                f"outside what the scan saw: z = {field.bottom:.6g} to {field.top:.6g} mm, within {field.radius:.6g} "
+                "mm of the axis. Move it with --grid-center, or leave out the grid options."
+            )
+        return grid

@@ -1,0 +1,139 @@
+"""From the keys of a geometry file to a checked geometry."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError, unknown_name
+from volrecon._geometry import values
+from volrecon._geometry.orbit import Orbit
+
+KEYS = (
+    "beam", "detector", "source_to_axis", "source_to_detector", "pixel_size", "angles", "feed_per_turn", "z_start",
+    "detector_offset", "axis_column", "vectors", "transpose", "flip_rows", "flip_columns", "values", "air_level",
+)  # fmt: skip
+Keys = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """How a stored image is turned into detector rows and columns."""
+
+    transpose: bool = False
+    flip_rows: bool = False
+    flip_columns: bool = False
+
+    @classmethod
+    def from_keys(cls, keys: Keys) -> "Orientation":
+        return cls(*(values.flag(name, keys.get(name, False)) for name in ("transpose", "flip_rows", "flip_columns")))
+
+    def apply(self, images: NDArray) -> NDArray:
+        turned = images.swapaxes(-1, -2) if self.transpose else images
+        return turned[..., :: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
+
+    def shape(self, stored: tuple[int, ...]) -> tuple[int, int, int]:
+        views, height, length = stored
+        return (views, length, height) if self.transpose else (views, height, length)
+
+    def stored_part(self, rows: slice, row_count: int) -> tuple[slice, slice]:
+        """The part of a stored image that holds detector `rows`."""
+        part = slice(row_count - rows.stop, row_count - rows.start) if self.flip_rows else rows
+        return (slice(None), part) if self.transpose else (part, slice(None))
+
+
+def check_names(keys: Keys) -> None:
+    for name in keys:
+        if name not in KEYS:
+            raise unknown_name("key", name, KEYS)
+
+
+def merge(own: Keys, overrides: Keys) -> dict[str, Any]:
+    """A scan's own keys with the user's on top, less those that the user's take the place of."""
+    keys = dict(own)
+    if "detector_offset" in overrides:
+        keys.pop("axis_column", None)
+    elif "axis_column" in overrides and "detector_offset" in keys:
+        keys["detector_offset"] = [keys["detector_offset"][0], 0.0]
+    return {**keys, **overrides}
+
+
+def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Orbit:
+    """The geometry of `shape` (views, rows, columns). Files that the keys named have been read into arrays."""
+    check_names(keys)
+    views, rows, columns = shape
+    beam = values.word("beam", _required(keys, "beam", '"parallel", "fan" or "cone"'), ("parallel", "fan", "cone"))
+    curved = values.word("detector", keys.get("detector", "flat"), ("flat", "curved")) == "curved"
+    if "vectors" in keys:
+        raise InputError("this release does not read per-view vectors. Give distances, pixel_size and angles.")
+    pixel_size = _required(keys, "pixel_size", "the detector's [row, column] pitch in mm")
+    pitches = values.numbers("pixel_size", pixel_size, "row, column", positive=True, one_for_all=True)
+    orbit = Orbit(
+        beam, curved, rows, columns, pitches[0], pitches[1], np.radians(_angles(keys, views)),
+        *_distances(keys, beam, curved), *_offsets(keys, columns, pitches[1]),
+        feed=values.number("feed_per_turn", keys.get("feed_per_turn", 0)),
+        z_start=values.number("z_start", keys.get("z_start", 0)),
+    )  # fmt: skip
+    if curved and max(map(abs, orbit.u_edges)) >= orbit.source_to_detector * math.pi / 2:
+        raise InputError("the curved detector reaches 90 degrees from the central ray. Check that pixel_size is in mm.")
+    return orbit
+
+
+def _required(keys: Keys, name: str, meaning: str) -> Any:
+    if name not in keys:
+        raise InputError(f"the key '{name}' is missing. Add it: {meaning}.")
+    return keys[name]
+
+
+def _distances(keys: Keys, beam: str, curved: bool) -> tuple[float, float]:
+    names = ("source_to_axis", "source_to_detector")
+    if beam == "parallel":
+        if curved or any(name in keys for name in names):
+            raise InputError(
+                "a parallel beam has no source distances and no curved detector. Remove those keys, or set beam to "
+                '"fan" or "cone".'
+            )
+        return 1.0, 1.0
+    to_axis, to_detector = (values.number(name, _required(keys, name, "in mm"), positive=True) for name in names)
+    if to_detector < to_axis:
+        raise InputError(
+            f"source_to_detector ({to_detector:g}) is less than source_to_axis ({to_axis:g}). Both are measured from "
+            "the source: swap them, or add the distance from the axis to the detector."
+        )
+    return to_axis, to_detector
+
+
+def _offsets(keys: Keys, columns: int, column_pitch: float) -> tuple[float, float]:
+    row_offset, column_offset = values.numbers("detector_offset", keys.get("detector_offset", (0, 0)), "row, column")
+    if "axis_column" not in keys:
+        return row_offset, column_offset
+    if column_offset != 0:
+        raise InputError("axis_column and the column part of detector_offset say the same thing. Give one of them.")
+    if isinstance(keys["axis_column"], str) and keys["axis_column"].lower() == "auto":
+        raise InputError('this release cannot find the axis: axis_column = "auto". Give the column as a number.')
+    return row_offset, ((columns - 1) / 2 - values.number("axis_column", keys["axis_column"])) * column_pitch
+
+
+def _angles(keys: Keys, views: int) -> NDArray:
+    given = _required(keys, "angles", "{ start = 0, step = 0.5 }, a list of degrees, or the name of a text file")
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in ("start", "step"):
+                raise unknown_name("key in angles", name, ("start", "step"))
+        step = values.number("the step of angles", _required(given, "step", "the degrees between views"))
+        return values.number("the start of angles", given.get("start", 0)) + step * np.arange(views)
+    try:
+        angles = np.asarray(given)
+    except ValueError:
+        angles = np.asarray(None)
+    if angles.ndim != 1 or angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
+        raise InputError("angles must be { start, step }, a list of finite numbers, or the name of a text file.")
+    if len(angles) != views:
+        raise InputError(
+            f"there are {len(angles)} angles for {views} views. Give one angle for each view, and check that the "
+            "projections are ordered [view, row, column]."
+        )
+    return angles.astype(np.float64)

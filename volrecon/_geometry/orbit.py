@@ -1,0 +1,157 @@
+"""A scan on a circle or a helix about the z axis, with an upright detector."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._geometry.grid import centred
+
+TURN = 2 * math.pi
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """Positions `u` (along a row) and `v` (along z) on the detector count from the central ray.
+
+    A parallel beam has no source; its distances are 1, which makes every magnification and weight come out right.
+    """
+
+    beam: str
+    curved: bool
+    rows: int
+    columns: int
+    row_pitch: float
+    column_pitch: float
+    angles: NDArray
+    source_to_axis: float = 1.0
+    source_to_detector: float = 1.0
+    row_offset: float = 0.0
+    column_offset: float = 0.0
+    feed: float = 0.0  # for a turn
+    z_start: float = 0.0
+    wobble: NDArray | None = None  # each view's departure from the radius and from the height
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.angles), self.rows, self.columns
+
+    @property
+    def is_helix(self) -> bool:
+        return self.feed != 0
+
+    @property
+    def rise(self) -> float:
+        """The change in z for a radian."""
+        return self.feed / TURN
+
+    def height_at(self, angle: Any) -> Any:
+        return self.z_start + self.rise * (angle - self.angles[0])
+
+    @cached_property
+    def heights(self) -> NDArray:
+        return self.height_at(self.angles) + (0 if self.wobble is None else self.wobble[:, 1])
+
+    @cached_property
+    def radii(self) -> NDArray:
+        return self.source_to_axis + (np.zeros_like(self.angles) if self.wobble is None else self.wobble[:, 0])
+
+    @property
+    def us(self) -> NDArray:
+        return centred(self.columns, self.column_pitch) + self.column_offset
+
+    @property
+    def vs(self) -> NDArray:
+        return centred(self.rows, self.row_pitch) + self.row_offset
+
+    @property
+    def u_edges(self) -> tuple[float, float]:
+        half = self.columns * self.column_pitch / 2
+        return self.column_offset - half, self.column_offset + half
+
+    @property
+    def v_edges(self) -> tuple[float, float]:
+        half = self.rows * self.row_pitch / 2
+        return self.row_offset - half, self.row_offset + half
+
+    @property
+    def short_side(self) -> float:
+        """How far the detector reaches on both sides of the central ray."""
+        return min(-self.u_edges[0], self.u_edges[1])
+
+    def column_at(self, u: Any) -> Any:
+        return (u - self.column_offset) / self.column_pitch + (self.columns - 1) / 2
+
+    def row_at(self, v: Any) -> Any:
+        return (v - self.row_offset) / self.row_pitch + (self.rows - 1) / 2
+
+    def fan_angle(self, u: Any) -> Any:
+        if self.beam == "parallel":
+            return 0.0 * u
+        return u / self.source_to_detector if self.curved else np.arctan(u / self.source_to_detector)
+
+    def u_at(self, fan_angle: Any) -> Any:
+        return self.source_to_detector * (fan_angle if self.curved else np.tan(fan_angle))
+
+    def radius_seen(self, u: float) -> float:
+        """How far from the axis the ray to `u` passes."""
+        return abs(u if self.beam == "parallel" else float(self.radii.min()) * math.sin(self.fan_angle(u)))
+
+    def u_touching(self, radius: float) -> float:
+        """The inverse of `radius_seen`."""
+        return radius if self.beam == "parallel" else float(self.u_at(math.asin(radius / self.radii.min())))
+
+    @property
+    def pixel_at_axis(self) -> float:
+        return self.column_pitch * self.source_to_axis / self.source_to_detector
+
+    @property
+    def row_shrink(self) -> float:
+        """Heights at the axis over heights on the detector."""
+        return self.source_to_axis / self.source_to_detector if self.beam == "cone" else 1.0
+
+    @property
+    def pitch(self) -> float:
+        """The feed over the detector's height at the axis."""
+        return abs(self.feed) / (self.rows * self.row_pitch * self.row_shrink)
+
+    def level_distance(self, u: Any) -> Any:
+        """From the source to the detector at `u`, seen from above."""
+        return self.source_to_detector + 0.0 * u if self.curved else np.hypot(self.source_to_detector, u)
+
+    def cone_cosines(self, vs: NDArray) -> NDArray:
+        """The cosine of each ray's angle to the plane of the source, [row, column]."""
+        level = self.level_distance(self.us)
+        return level / np.hypot(level, vs[:, None] * (self.beam == "cone"))
+
+    def project(self, views: slice, ys: NDArray, xs: NDArray) -> tuple[NDArray, NDArray]:
+        """For [view, point], the `u` that (y, x) lands on and the distance that magnifies its height."""
+        cos, sin = np.cos(self.angles[views])[:, None], np.sin(self.angles[views])[:, None]
+        across, depth = xs * cos + ys * sin, self.radii[views, None] + ys * cos - xs * sin
+        if self.beam == "parallel":
+            return across, np.ones_like(across)
+        fan_angle = np.clip(np.arctan2(across, depth), -math.pi / 2 + 1e-6, math.pi / 2 - 1e-6)
+        return self.u_at(fan_angle), np.hypot(across, depth) if self.curved else depth
+
+    def rays(self, view: int) -> tuple[NDArray, NDArray]:
+        """A point on each pixel's ray and the ray's direction, both broadcastable to [row, column, xyz]."""
+        cos, sin = math.cos(self.angles[view]), math.sin(self.angles[view])
+        across, along, up = np.array([cos, sin, 0.0]), np.array([-sin, cos, 0.0]), np.array([0.0, 0.0, 1.0])
+        us, lift = self.us[None, :, None], self.vs[:, None, None] * up
+        if self.beam == "parallel":
+            return us * across + lift + self.heights[view] * up, along[None, None]
+        source = (self.heights[view] * up - self.radii[view] * along)[None, None]
+        fan_angles = self.fan_angle(us)
+        level = self.level_distance(us) * (np.cos(fan_angles) * along + np.sin(fan_angles) * across)
+        return (source, level + lift) if self.beam == "cone" else (source + lift, level)
+
+    def describe(self) -> str:
+        span = math.degrees(float(np.ptp(self.angles)))
+        path = f"helix of {span / 360:.3g} turns, pitch {self.pitch:.3g}" if self.is_helix else f"{span:.5g} degrees"
+        if self.beam == "parallel":
+            return f"parallel beam, {path}"
+        detector, magnification = "curved" if self.curved else "flat", self.source_to_detector / self.source_to_axis
+        return f"{self.beam} beam, {detector} detector, magnification {magnification:.3g}, {path}"

@@ -1,0 +1,69 @@
+"""On a circle, how much each ray counts, so that every line through the object counts once."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._geometry.angles import find_arc, gap_warnings
+from volrecon._geometry.orbit import TURN, Orbit
+
+_LEAST_BLEND = 16  # pixels over which the weights of an offset detector change
+
+
+def _smooth_step(x: NDArray) -> NDArray:
+    return np.sin(math.pi / 2 * np.clip(x, 0, 1)) ** 2
+
+
+class Redundancy:
+    """Recognises a full turn, an offset detector, a short scan or half a turn of a parallel beam."""
+
+    def __init__(self, orbit: Orbit) -> None:
+        self._orbit = orbit
+        self._arc = find_arc(orbit.angles, TURN)
+        long_side = max(map(abs, orbit.u_edges))
+        self._is_offset = self._arc.is_closed and abs(orbit.column_offset) > orbit.column_pitch
+        # A parallel view is the mirror image of its opposite, so the directions alone matter.
+        self._is_folded = orbit.beam == "parallel" and not self._is_offset
+        self.radius = orbit.radius_seen(long_side if self._arc.is_closed else orbit.short_side)
+        self.outer_edges = ("first column", "last column")  # an object that crosses one of these is truncated
+        needed = 0.0
+        if self._is_offset:
+            self.outer_edges = ("last column",) if orbit.column_offset > 0 else ("first column",)  # type: ignore[assignment]
+            self.note = f"full turn, detector offset by {abs(orbit.column_offset) / orbit.column_pitch:.4g} pixels"
+        elif self._is_folded:
+            self._arc, needed = find_arc(orbit.angles, math.pi), math.pi
+            self.note = "each view weighted by the directions it covers"
+        elif self._arc.is_closed:
+            self.note = "full turn"
+        else:
+            needed = math.pi + 2 * orbit.fan_angle(orbit.short_side)
+            self.note = f"short scan of {math.degrees(self._arc.length):.4g} degrees, Parker weights"
+        self.warnings = gap_warnings(self._arc.widest_gap, self._arc.usual_gap)
+        if not self._arc.is_closed and needed - self._arc.length > math.radians(0.05):
+            self.warnings.append(
+                f"the scan covers {math.degrees(self._arc.length):.1f} degrees and needs {math.degrees(needed):.1f}: "
+                f"{math.degrees(needed - self._arc.length):.1f} degrees are missing. Expect shading and streaks."
+            )
+
+    def weights(self, views: slice) -> NDArray:
+        """The weight of [view, column], with the angle that the view stands for."""
+        shares = self._arc.shares[views, None]
+        if self._is_offset:
+            return shares * self._offset_weights()
+        if self._is_folded or self._arc.is_closed:
+            return shares * np.full(self._orbit.columns, 1.0 if self._is_folded else 0.5)
+        return shares * self._parker_weights(self._arc.positions[views, None])
+
+    def _offset_weights(self) -> NDArray:
+        """From 0 at the short edge to 1 at its mirror image. Equal weights in between keep the noise least."""
+        orbit = self._orbit
+        blend = min(orbit.short_side, max(4 * abs(orbit.column_offset), _LEAST_BLEND * orbit.column_pitch))
+        towards_edge = _smooth_step((np.abs(orbit.us) - orbit.short_side) / blend + 1)
+        return (1 + np.sign(orbit.us * orbit.column_offset) * towards_edge) / 2
+
+    def _parker_weights(self, positions: NDArray) -> NDArray:
+        """The ray at (b, g) is measured again at (b + pi - 2 g, -g); the whole overscan is used for the blend."""
+        fan_angles, overscan = self._orbit.fan_angle(self._orbit.us), self._arc.length - math.pi
+        opening = _smooth_step(positions / np.maximum(overscan + 2 * fan_angles, 1e-12))
+        return opening * _smooth_step((self._arc.length - positions) / np.maximum(overscan - 2 * fan_angles, 1e-12))

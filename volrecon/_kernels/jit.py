@@ -1,0 +1,74 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from volrecon._kernels.isa import target_features
+
+# No fastmath: a voxel must get the same bits whichever block, lane or loop computes it.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_compiling = threading.Lock()
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper that is merged into the kernels that call it."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """An entry point, compiled at its first call and cached on disk where that is possible."""
+    compiled: dict[tuple[Any, ...], Any] = {}
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        signature = tuple(numba.typeof(argument) for argument in arguments)
+        if signature not in compiled:
+            with _compiling:
+                if signature not in compiled:
+                    compiled[signature] = _compile(function, signature)
+        return compiled[signature](*arguments)
+
+    return call
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    # numba notices edits to the kernel's own file only, and two processes that add different signatures to one
+    # index can swap their files. A folder for each version of the sources and each signature rules out both.
+    identity = f"{_sources_digest()} {numba.__version__} {target_features()} {signature}"
+    folder = _cache_root() / f"{function.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+    usual_folder = numba.config.CACHE_DIR
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            numba.config.CACHE_DIR = str(folder)
+            return numba.njit([signature], cache=True, **_OPTIONS)(function)
+    except (EOFError, pickle.UnpicklingError):
+        for damaged in folder.rglob("*.nb[ic]"):
+            damaged.unlink(missing_ok=True)
+    except (OSError, RuntimeError):
+        pass  # A read-only or full disk costs a compilation, nothing more.
+    finally:
+        numba.config.CACHE_DIR = usual_folder
+    return numba.njit([signature], **_OPTIONS)(function)
+
+
+def _cache_root() -> Path:
+    if folder := os.environ.get("VOLRECON_CACHE_DIR"):
+        return Path(folder)
+    user_caches = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or user_caches or os.path.expanduser("~/.cache")) / "volrecon"
+
+
+@cache
+def _sources_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

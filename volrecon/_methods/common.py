@@ -1,0 +1,56 @@
+"""The two stages that the filtered back-projection methods share."""
+
+import math
+from collections.abc import Iterator
+
+from numpy.typing import NDArray
+
+from volrecon._engines.backprojector import Backprojector
+from volrecon._geometry.boxes import Box, Shape
+from volrecon._kernels.layout import whole_vectors
+from volrecon._kernels.sampling import BATCH
+from volrecon._methods.stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
+
+FILTERED = "filtered"
+FILTER_RATE = 1e8  # samples a second
+_TASK_SAMPLES = 2**23
+_CHUNK_ROWS, _CHUNK_COLUMNS = 64, 1024
+
+
+class FilterStage(Stage):
+    """Filtered views [view, column, row]. A task makes whole rows, since the filter runs along them."""
+
+    name, activity = FILTERED, "filtering"
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.chunk = shape, (BATCH, _CHUNK_COLUMNS, _CHUNK_ROWS)
+
+    def tiles(self) -> Iterator[Shape]:
+        _, columns, rows = self.shape
+        largest = (max(1, _TASK_SAMPLES // (BATCH * columns * rows)) * BATCH, columns, rows)
+        # Fewer views before fewer rows: an image file is decoded whole, however little of it is wanted.
+        return halvings(
+            self.shape, largest, (BATCH, columns, rows), (4, columns, rows), (4, columns, _CHUNK_ROWS),
+            (1, columns, _CHUNK_ROWS),
+        )  # fmt: skip
+
+
+class BackprojectionStage(Stage):
+    name, activity, chunk = VOLUME, "back-projecting", VOLUME_CHUNK
+
+    def __init__(self, backprojector: Backprojector, updates_a_second: float, slices: int = 128) -> None:
+        self.backprojector, self.shape = backprojector, backprojector.grid.shape
+        self._rate, self._slices = updates_a_second, slices
+
+    def tiles(self) -> Iterator[Shape]:
+        return halvings(self.shape, (self._slices, 512, 512), (64, 512, 512), VOLUME_CHUNK)
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        return self.backprojector.backproject(inputs[FILTERED], box)
+
+    def cost(self, tile: Shape) -> Cost:
+        engine, lines = self.backprojector, tile[1] * tile[2]
+        sums, batch = whole_vectors(tile[0]) * lines, engine.batch_size(tile)
+        memory = FLOAT * (sums + max(math.prod(tile), 3 * batch)) + 64 * lines
+        read = FLOAT * engine.views_read(tile) * engine.columns_read(tile) * engine.rows_read(tile)
+        return Cost(memory, read, engine.updates((whole_vectors(tile[0]), *tile[1:])) / self._rate)

@@ -1,0 +1,60 @@
+"""Filtered back-projection of parallel and fan beams, a stack of slices at a time.
+
+Exact up to sampling. Fan beams are filtered directly, after Herman, Lakshminarayanan and Naparstek (1976).
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._engines.backprojector import StackBackprojector
+from volrecon._engines.circular import CircularFilter
+from volrecon._engines.planar import DetectorRows, HelicalSlices, PlanarScan
+from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.grid import Field, Grid, GridRequest
+from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.redundancy import Redundancy
+from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
+from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings, halvings
+
+
+def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+    return plan_planar(DetectorRows(orbit), request, settings)
+
+
+def plan_planar(
+    scan: PlanarScan, request: GridRequest, settings: Settings, notes: Sequence[str] = (), warnings: Sequence[str] = ()
+) -> Recipe:
+    redundancy = Redundancy(scan.orbit)
+    grid = request.resolve(Field(redundancy.radius, *scan.heights, scan.slice_spacing, scan.orbit.pixel_at_axis))
+    backprojector = StackBackprojector(scan.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
+    engine = CircularFilter(scan.orbit, redundancy, backprojector.columns, settings.filter, settings.cutoff)
+    stages = (
+        _FilterSlices(scan, grid, engine, backprojector.filtered_shape),
+        BackprojectionStage(backprojector, 2e10, 64),
+    )
+    return Recipe(grid, stages, notes or [redundancy.note], [*warnings, *redundancy.warnings], redundancy.outer_edges)
+
+
+class _FilterSlices(FilterStage):
+    def __init__(self, scan: PlanarScan, grid: Grid, engine: CircularFilter, shape: Shape) -> None:
+        super().__init__(shape)
+        self._scan, self._grid, self._engine = scan, grid, engine
+
+    def tiles(self) -> Iterator[Shape]:
+        if not isinstance(self._scan, HelicalSlices):
+            return super().tiles()
+        # Opposite rays come from a wide range of views, which many planar views should share.
+        views, columns, slices = self.chunk[0], self.shape[1], self.chunk[2]
+        return halvings(self.shape, (8 * views, columns, slices), (views, columns, slices), (4, columns, 4))
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        zs = self._grid.coordinates()[0][box[2]]
+        return self._engine.apply(self._scan.read(inputs[VIEWS], box[0], zs), box[0], np.arange(len(zs)), np.zeros(1))
+
+    def cost(self, tile: Shape) -> Cost:
+        read = self._scan.samples_read(tile[0], tile[2] * self._grid.voxel_size[0])
+        planar = tile[0] * tile[2] * self._scan.orbit.columns
+        return Cost(FLOAT * (read + 2 * planar + math.prod(tile)), FLOAT * read, (read + planar) / 2 / FILTER_RATE)

@@ -1,0 +1,48 @@
+"""Helical reconstruction by linear interpolation to planar slices: 360LI and 180LI.
+
+After Crawford and King (1990), with the z filter of Taguchi and Aradate (1998) for several rows. The cone angle is
+ignored, so it is approximate for a few rows and poor for many.
+"""
+
+import math
+
+import numpy as np
+
+from volrecon._engines.planar import HelicalSlices
+from volrecon._errors import InputError
+from volrecon._geometry.angles import gap_warnings, usual_step
+from volrecon._geometry.grid import GridRequest
+from volrecon._geometry.orbit import Orbit
+from volrecon._methods.fbp import plan_planar
+from volrecon._methods.stage import Recipe, Settings
+
+
+def plan_360(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+    return _plan(orbit, request, settings, use_opposites=False)
+
+
+def plan_180(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+    return _plan(orbit, request, settings, use_opposites=True)
+
+
+def _plan(orbit: Orbit, request: GridRequest, settings: Settings, use_opposites: bool) -> Recipe:
+    slices = HelicalSlices(orbit, use_opposites, settings.slice_thickness)
+    if not slices.is_complete or slices.heights[0] > slices.heights[1]:
+        raise InputError(
+            f"the helix is too short: in {math.degrees(np.ptp(orbit.angles)):.4g} degrees no slice is measured from "
+            "every direction. Use a thinner slice, helical-180li in place of helical-360li, or wfbp."
+        )
+    warnings = gap_warnings(np.diff(np.sort(orbit.angles)).max(), usual_step(orbit.angles))
+    if slices.widest_gap > 2.001 * slices.slice_spacing:
+        warnings.append(
+            f"at pitch {orbit.pitch:.3g} measurements lie up to {slices.widest_gap:.3g} mm apart along z, with rows of "
+            f"{slices.slice_spacing:.3g} mm. Detail in between is interpolated, not measured."
+        )
+    stray = max(map(abs, orbit.v_edges)) / orbit.source_to_detector * orbit.radius_seen(orbit.short_side)
+    if orbit.beam == "cone" and stray > 2 * max(slices.slice_spacing, settings.slice_thickness):
+        warnings.append(
+            f"this method ignores the cone angle, and rays stray up to {stray:.3g} mm from their slice at the edge of "
+            "the field. Use wfbp for a detector with this many rows."
+        )
+    thickness = f"averaged over {settings.slice_thickness:g} mm" if settings.slice_thickness else "as thin as possible"
+    return plan_planar(slices, request, settings, [f"slices {thickness}"], warnings)

@@ -1,0 +1,1 @@
+"""Analytic phantoms and their exact projections."""
