@@ -15,7 +15,8 @@ from volrecon._execution.progress import Progress
 from volrecon._formats.location import Location, without_secrets
 
 _METHOD_OPTIONS = (
-    "method", "filter", "cutoff", "interpolation", "slice_thickness", "iterations", "shape", "voxel_size", "grid_center",
+    "method", "filter", "cutoff", "interpolation", "slice_thickness", "iterations", "shape", "voxel_size",
+    "grid_center",
 )  # fmt: skip
 
 
@@ -59,7 +60,7 @@ def simulate(options: Namespace) -> None:
 
 def preview(options: Namespace) -> None:
     output = options.output or Location.of(options.volume).address.removesuffix(".zarr").removesuffix(".ome") + ".png"
-    volrecon.preview(options.volume, output, window=options.window)
+    volrecon.preview(options.volume, output, window=options.window, at=options.at)
     print(f"wrote {Location.of(output)}")
 
 

@@ -79,6 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
     preview = commands.add_parser("preview", help="draw three orthogonal slices of a volume as a PNG")
     preview.add_argument("volume", metavar="VOLUME")
     preview.add_argument("output", metavar="PNG", nargs="?", help="default: beside the volume")
+    preview.add_argument("--at", type=_numbers, metavar="Z,Y,X", help="a point on all three, mm (default: the middle)")
     preview.add_argument("--window", type=_numbers, metavar="LOW,HIGH", help="the 1/mm shown as black and white")
 
     info = commands.add_parser("info", help="describe a scan or a volume")

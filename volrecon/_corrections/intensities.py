@@ -35,7 +35,7 @@ def is_sound(values: NDArray) -> bool:
 def fill_along_rows(image: NDArray) -> NDArray:
     """Interpolate invalid values from their own row, in place. Return the rows that have no valid value."""
     bad = invalid(image)
-    hopeless = bad.all(axis=1)
+    hopeless = np.asarray(bad.all(axis=1))
     for row in np.flatnonzero(bad.any(axis=1) & ~hopeless):
         good, holes = np.flatnonzero(~bad[row]), np.flatnonzero(bad[row])
         image[row, holes] = np.interp(holes, good, image[row, good])

@@ -5,18 +5,24 @@ from numpy.typing import NDArray
 
 from volrecon._engines.filters import RampFilter
 from volrecon._geometry.boxes import runs
-from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._kernels.layout import transpose_images
+from volrecon._kernels.resampling import shift_columns
 
 
 def filter_images(
-    ramp: RampFilter, images: NDArray, rows: NDArray, view_weights: NDArray, pixel_weights: NDArray, filtered: NDArray
-) -> None:
-    """Weight and filter the `rows` of `images` [view, row, column] into `filtered` [view, column, row]."""
+    ramp: RampFilter, images: NDArray, rows: NDArray, view_weights: NDArray, pixel_weights: NDArray, filtered: NDArray,
+    shift: float = 0.0,
+) -> None:  # fmt: skip
+    """Weight and filter the `rows` of `images` [view, row, column] into `filtered` [view, column, row].
+
+    The rows are first sampled `shift` columns further on.
+    """
     view_weights, pixel_weights = view_weights.astype(np.float32), pixel_weights.astype(np.float32)
     for views in runs(0, len(images), max(1, 2**16 // (len(rows) * images.shape[2]))):
         weighted = images[views].take(rows, axis=1)
+        if shift:
+            shift_columns(weighted.reshape(-1, weighted.shape[2]), shift)
         weighted *= pixel_weights
         weighted *= view_weights[views, None]
         transpose_images(ramp.apply(weighted), filtered[views])
@@ -25,16 +31,16 @@ def filter_images(
 class CircularFilter:
     """Prepares views so that back-projecting them with one over the squared distance gives attenuation."""
 
-    def __init__(self, orbit: Orbit, redundancy: Redundancy, columns: range, window: str, cutoff: float) -> None:
-        self._orbit, self._redundancy = orbit, redundancy
+    def __init__(self, redundancy: Redundancy, columns: range, window: str, cutoff: float) -> None:
+        self._redundancy, orbit = redundancy, redundancy.orbit
         angle_step = orbit.column_pitch / orbit.source_to_detector if orbit.curved else 0.0
         self._ramp = RampFilter(orbit.columns, orbit.column_pitch, columns, window, cutoff, angle_step)
 
     def apply(self, images: NDArray, views: slice, rows: NDArray, vs: NDArray) -> NDArray:
         """The `rows` of `images`, which lie at `vs` on the detector, filtered and ordered [view, column, row]."""
-        orbit, filtered = self._orbit, np.empty((len(images), len(self._ramp.wanted), len(rows)), np.float32)
-        scale = orbit.radii[views, None] * orbit.source_to_detector * np.cos(orbit.fan_angle(orbit.us))
-        filter_images(
-            self._ramp, images, rows, scale * self._redundancy.weights(views), orbit.cone_cosines(vs), filtered
-        )
+        redundancy, orbit = self._redundancy, self._redundancy.orbit
+        filtered = np.empty((len(images), len(self._ramp.wanted), len(rows)), np.float32)
+        weights = orbit.radii[views, None] * orbit.source_to_detector * np.cos(orbit.fan_angle(orbit.us))
+        weights *= redundancy.weights(views)
+        filter_images(self._ramp, images, rows, weights, orbit.cone_cosines(vs), filtered, redundancy.shift)
         return filtered

@@ -104,7 +104,8 @@ class HelicalSlices(PlanarScan):
         return [(0.0, 0.0), (opposite.min(), opposite.max())] if self._use_opposites else [(0.0, 0.0)]
 
     def _views_needed(self, first: float, last: float, window: tuple[float, float]) -> NDArray:
-        near = covering(*(np.searchsorted(self._sorted, window) + np.array([-1, 0])), len(self._sorted))
+        low, high = np.searchsorted(self._sorted, window)
+        near = covering(low - 1, high, len(self._sorted))
         angles, needed = self._sorted[near], np.zeros(near.stop - near.start, bool)
         for least, most in self._offset_ranges():
             turns = np.arange((window[0] - last - most) // TURN, (window[1] - first - least) // TURN + 2) * TURN

@@ -183,9 +183,9 @@ def _run(plan: Plan, job: Job, scratch: Location | None, venue: Venue, progress:
             run_step = stack.enter_context(_on_dask(plan, job, scratch, venue))
         else:
             run_step = lambda number: runners.run_on_threads(job, number, plan.resources.slots)  # noqa: E731
-        stack.enter_context(progress.tracking(sum(len(step.tiling) * step.cost.seconds for step in plan.steps)))
+        stack.enter_context(progress.tracking(sum(step.seconds(plan.resources.slots) for step in plan.steps)))
         for number, step in enumerate(plan.steps):
-            weight = step.cost.seconds
+            weight = step.seconds(plan.resources.slots) / len(step.tiling)
             with closing(run_step(number)) as finished:  # type: ignore[type-var]
                 for report in finished:
                     if report is not None:

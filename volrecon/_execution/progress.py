@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+_TRUST = 5  # seconds of measurement that the estimate is worth
 _LOG_INTERVAL = 30  # seconds between lines where there is no terminal
 
 
@@ -39,6 +40,7 @@ class Progress:
 
     @contextmanager
     def tracking(self, total: float) -> Iterator[None]:
+        """Follow work that is estimated to take `total` seconds."""
         self._total, self._done, self._resumed, self._started = total, 0.0, 0.0, time.monotonic()
         if self.verbose and sys.stderr.isatty():
             from tqdm import tqdm
@@ -55,8 +57,9 @@ class Progress:
         self._done += work
         self._resumed += work * resumed
         now, fresh, share = time.monotonic(), self._done - self._resumed, min(1.0, self._done / self._total)
-        left = max(0.0, self._total - self._done) * (now - self._started) / fresh if fresh > 0 else None
-        remark = "estimating the time left" if left is None else f"about {format_time(left)} left"
+        # The first tasks also compile and load, so the planner's estimate counts until there is more to go by.
+        pace = (now - self._started + _TRUST) / (fresh + _TRUST)
+        remark = f"about {format_time(max(0.0, self._total - self._done) * pace)} left"
         if self._bar is not None:
             self._bar.n, self._bar.desc = 100 * share, activity
             self._bar.set_postfix_str(remark)

@@ -107,6 +107,12 @@ def in_numeric_order(folder: Location, names: list[str]) -> list[str]:
     # Where a name also has a time or an angle, the view's number is the one that counts most densely.
     counter = min(counters, key=lambda column: max(column) - min(column))
     ordered = [name for _, name in sorted(zip(counter, names, strict=True))]
+    for rival in (column for column in counters if max(column) - min(column) == max(counter) - min(counter)):
+        if ordered != [name for _, name in sorted(zip(rival, names, strict=True))]:
+            raise InputError(
+                f"{folder}: two numbers in names like {names[0]} could each count the views, and they give different "
+                "orders. Rename the files so that only one does."
+            )
     counts = sorted(counter)
     steps = np.array([after - before for before, after in pairwise(counts)])
     step = steps.min()

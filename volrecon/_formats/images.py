@@ -111,5 +111,5 @@ class ArrayImages(Images):
         # The task that reads is one of many already.
         piece = piece.compute(scheduler="synchronous") if self.is_dask else piece
         if isinstance(piece, np.ma.MaskedArray):
-            piece = piece.astype(np.float32).filled(np.nan)
+            piece = np.ma.filled(piece.astype(np.float32), np.nan)
         images[:] = np.reshape(piece, images.shape)

@@ -44,7 +44,8 @@ def _open(location: Location) -> Contents:
     if start.startswith((PNG_MARK, *TIFF_MARKS)):
         return Contents(PictureImages(location.parent, [location.name]))
     raise InputError(
-        f"{location} is in no format that volrecon reads. Give a .npy file, a zarr store, or a folder of TIFF or PNG images."
+        f"{location} is in no format that volrecon reads. Give a .npy file, a zarr store, or a folder of TIFF "
+        "or PNG images."
     )
 
 

@@ -19,15 +19,16 @@ _PAPER, _INK = 24, 235
 _AUTHOR = "volrecon preview"
 
 
-def preview(volume: Volume | PathLike, output: PathLike, *, window: Any = None) -> None:
-    """Write the three middle slices of `volume` to the PNG file `output`, with a length scale and a grey scale.
+def preview(volume: Volume | PathLike, output: PathLike, *, window: Any = None, at: Any = None) -> None:
+    """Write three orthogonal slices of `volume` to the PNG file `output`, with a length scale and a grey scale.
 
-    `window` is the (low, high) attenuation shown as black and white. An earlier preview is replaced; any other
-    file is not.
+    They pass through the middle, or through the point `at`, (z, y, x) in mm. `window` is the (low, high) attenuation
+    shown as black and white. An earlier preview is replaced; any other file is not.
     """
     volume, target = volume if isinstance(volume, Volume) else open_volume(volume), Location.of(output)
     _check_target(target)
-    planes = [np.asarray(volume[(slice(None),) * axis + (side // 2,)]) for axis, side in enumerate(volume.shape)]
+    indices = [side // 2 for side in volume.shape] if at is None else _indices_at(volume, at)
+    planes = [np.asarray(volume[(slice(None),) * axis + (index,)]) for axis, index in enumerate(indices)]
     low, high = _window(planes) if window is None else values.numbers("the window", window, "low, high")
     if low >= high:
         raise InputError(f"the window must run from low to high, not from {low:g} to {high:g}.")
@@ -41,10 +42,20 @@ def preview(volume: Volume | PathLike, output: PathLike, *, window: Any = None) 
         grey = Image.fromarray((np.clip((plane[::-1] - low) / (high - low), 0, 1) * 255).round().astype(np.uint8))
         left = _GAP + axis * (_PANEL + _GAP)
         page.paste(grey.resize((sides[right], sides[up]), Image.Resampling.BILINEAR), (left, _CAPTION))
-        position = volume.origin[axis] + volume.shape[axis] // 2 * volume.voxel_size[axis]
+        position = volume.origin[axis] + indices[axis] * volume.voxel_size[axis]
         draw.text((left, 6), f"{AXES[axis]} = {position:.4g} mm   ({AXES[right]} right, {AXES[up]} up)", _INK, font)
     _draw_scales(page, font, scale, low, high)
     _save(page, target)
+
+
+def _indices_at(volume: Volume, at: Any) -> list[int]:
+    point = np.array(values.numbers("the point to show", at, "z, y, x"))
+    indices = np.round((point - volume.origin) / volume.voxel_size)
+    if (indices < 0).any() or (indices >= volume.shape).any():
+        raise InputError(
+            f"the point {at} lies outside the volume. Give z, y and x in mm; `volrecon info` shows where it is."
+        )
+    return [int(index) for index in indices]
 
 
 def _window(planes: list[NDArray]) -> tuple[float, float]:

@@ -92,6 +92,7 @@ class Scan:
             self._notes.append("line integrals" + (", so the flat and dark fields are not used" if found else ""))
             return None
         dark = _mean_field(fields["darks"], images, orientation) if "darks" in fields else np.float32(0)
+        flat: Any
         if air_level is not None:
             if "flats" in given:
                 raise InputError("both air_level and flat fields are given. Keep one of them.")

@@ -58,7 +58,7 @@ class Views:
         return result
 
     def _repaired(self, view: int, rows: slice) -> NDArray:
-        """Reads whole bands, and the whole view for a dead row, so that nothing depends on which rows were asked for."""
+        """Reads whole bands, and the whole view for a dead row, so that the chunking changes nothing."""
         row_count = self._source.shape[1]
         bands = slice(rows.start // _BAND * _BAND, min(row_count, -(-rows.stop // _BAND) * _BAND))
         image = self._source.line_integrals(np.array([view]), bands)[0]

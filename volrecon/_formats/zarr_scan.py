@@ -32,7 +32,8 @@ class ZarrImages(ArrayImages):
             super()._read_run(views, part, images)
         except (ValueError, RuntimeError) as problem:
             raise InputError(
-                f"{self.label} has a damaged chunk among views {views.start} to {views.stop - 1} ({problem}). Copy it again."
+                f"{self.label} has a damaged chunk among views {views.start} to {views.stop - 1} ({problem}). "
+                "Copy it again."
             ) from None
 
 
@@ -58,8 +59,8 @@ def open_zarr(location: Location) -> tuple[Images, dict[str, Images], dict[str, 
         raise InputError(f"{location} is not a sound zarr store: {problem}") from None
     if PROJECTIONS not in arrays:
         raise InputError(
-            f"{location} is a zarr group with no array '{PROJECTIONS}'; it has: {', '.join(arrays) or 'none'}. Give the "
-            "path of the array itself."
+            f"{location} is a zarr group with no array '{PROJECTIONS}'; it has: {', '.join(arrays) or 'none'}. "
+            "Give the path of the array itself."
         )
     fields: dict[str, Images] = {
         role: ZarrImages(arrays[role], location / role) for role in ("flats", "darks") if role in arrays

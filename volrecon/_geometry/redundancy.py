@@ -1,6 +1,7 @@
 """On a circle, how much each ray counts, so that every line through the object counts once."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from volrecon._geometry.angles import find_arc, gap_warnings
 from volrecon._geometry.orbit import TURN, Orbit
 
+_NARROW_OVERLAP = 24  # pixels on the short side
 _LEAST_BLEND = 16  # pixels over which the weights of an offset detector change
 
 
@@ -16,20 +18,30 @@ def _smooth_step(x: NDArray) -> NDArray:
 
 
 class Redundancy:
-    """Recognises a full turn, an offset detector, a short scan or half a turn of a parallel beam."""
+    """Recognises a full turn, an offset detector, a short scan or half a turn of a parallel beam.
+
+    The weights are for `orbit`, whose columns lie `shift` further on than the measured ones.
+    """
 
     def __init__(self, orbit: Orbit) -> None:
-        self._orbit = orbit
+        self.orbit = orbit
         self._arc = find_arc(orbit.angles, TURN)
         long_side = max(map(abs, orbit.u_edges))
         self._is_offset = self._arc.is_closed and abs(orbit.column_offset) > orbit.column_pitch
         # A parallel view is the mirror image of its opposite, so the directions alone matter.
         self._is_folded = orbit.beam == "parallel" and not self._is_offset
         self.radius = orbit.radius_seen(long_side if self._arc.is_closed else orbit.short_side)
-        self.outer_edges = ("first column", "last column")  # an object that crosses one of these is truncated
+        self.outer_edges: tuple[str, ...] = (
+            "first column",
+            "last column",
+        )  # an object that crosses one of these is truncated
         needed = 0.0
+        if self._is_offset and orbit.short_side < _NARROW_OVERLAP * orbit.column_pitch:
+            # Steep weights leave large ripples, which cancel only if opposite views are sampled as mirror images.
+            half_pixel = orbit.column_pitch / 2
+            self.orbit = replace(orbit, column_offset=round(orbit.column_offset / half_pixel) * half_pixel)
         if self._is_offset:
-            self.outer_edges = ("last column",) if orbit.column_offset > 0 else ("first column",)  # type: ignore[assignment]
+            self.outer_edges = ("last column",) if orbit.column_offset > 0 else ("first column",)
             self.note = f"full turn, detector offset by {abs(orbit.column_offset) / orbit.column_pitch:.4g} pixels"
         elif self._is_folded:
             self._arc, needed = find_arc(orbit.angles, math.pi), math.pi
@@ -39,6 +51,7 @@ class Redundancy:
         else:
             needed = math.pi + 2 * orbit.fan_angle(orbit.short_side)
             self.note = f"short scan of {math.degrees(self._arc.length):.4g} degrees, Parker weights"
+        self.shift = (self.orbit.column_offset - orbit.column_offset) / orbit.column_pitch
         self.warnings = gap_warnings(self._arc.widest_gap, self._arc.usual_gap)
         if not self._arc.is_closed and needed - self._arc.length > math.radians(0.05):
             self.warnings.append(
@@ -52,18 +65,20 @@ class Redundancy:
         if self._is_offset:
             return shares * self._offset_weights()
         if self._is_folded or self._arc.is_closed:
-            return shares * np.full(self._orbit.columns, 1.0 if self._is_folded else 0.5)
+            return shares * np.full(self.orbit.columns, 1.0 if self._is_folded else 0.5)
         return shares * self._parker_weights(self._arc.positions[views, None])
 
     def _offset_weights(self) -> NDArray:
         """From 0 at the short edge to 1 at its mirror image. Equal weights in between keep the noise least."""
-        orbit = self._orbit
-        blend = min(orbit.short_side, max(4 * abs(orbit.column_offset), _LEAST_BLEND * orbit.column_pitch))
-        towards_edge = _smooth_step((np.abs(orbit.us) - orbit.short_side) / blend + 1)
+        orbit = self.orbit
+        # Exactly 0 at the outermost pixel, or the filter would continue the view from there.
+        overlap = orbit.short_side - orbit.column_pitch / 2
+        blend = min(overlap, max(4 * abs(orbit.column_offset), _LEAST_BLEND * orbit.column_pitch))
+        towards_edge = _smooth_step((np.abs(orbit.us) - overlap) / blend + 1)
         return (1 + np.sign(orbit.us * orbit.column_offset) * towards_edge) / 2
 
     def _parker_weights(self, positions: NDArray) -> NDArray:
         """The ray at (b, g) is measured again at (b + pi - 2 g, -g); the whole overscan is used for the blend."""
-        fan_angles, overscan = self._orbit.fan_angle(self._orbit.us), self._arc.length - math.pi
+        fan_angles, overscan = self.orbit.fan_angle(self.orbit.us), self._arc.length - math.pi
         opening = _smooth_step(positions / np.maximum(overscan + 2 * fan_angles, 1e-12))
         return opening * _smooth_step((self._arc.length - positions) / np.maximum(overscan - 2 * fan_angles, 1e-12))

@@ -42,3 +42,19 @@ def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, re
                     line[row] += early * views[before, column, row] + late * views[after, column, row]
             for row in range(rows):
                 rebinned[i, row, j] = line[row]
+
+
+@kernel
+def shift_columns(rows: NDArray, shift: float) -> None:
+    """Sample each of `rows` less than one column further on, in place."""
+    count = rows.shape[1]
+    padded, start = np.empty(count + 4, np.float32), 1 if shift >= 0 else 0
+    a, b, c, d = cubic_weights(shift % 1)
+    for row in rows:
+        padded[0] = padded[1] = row[0]
+        padded[count + 2] = padded[count + 3] = row[count - 1]
+        for column in range(count):
+            padded[column + 2] = row[column]
+        near = padded[start:]
+        for column in range(count):
+            row[column] = a * near[column] + b * near[column + 1] + c * near[column + 2] + d * near[column + 3]

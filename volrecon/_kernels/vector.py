@@ -209,7 +209,7 @@ def _load(builder: Any, address: Any, at: Any, kind: Any) -> Any:
 def load(_: Any, like: Any, address: Any, at: Any) -> Any:
     """As many values from `address[at]` on as `like` has lanes."""
     loaded = Vector(address.dtype, like.lanes)
-    return loaded(like, address, types.int64), lambda c, builder, s, values: _load(builder, *values[1:], loaded.llvm)
+    return loaded(like, address, types.int64), lambda c, builder, s, v: _load(builder, v[1], v[2], loaded.llvm)
 
 
 @intrinsic

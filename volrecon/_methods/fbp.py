@@ -29,8 +29,8 @@ def plan_planar(
 ) -> Recipe:
     redundancy = Redundancy(scan.orbit)
     grid = request.resolve(Field(redundancy.radius, *scan.heights, scan.slice_spacing, scan.orbit.pixel_at_axis))
-    backprojector = StackBackprojector(scan.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
-    engine = CircularFilter(scan.orbit, redundancy, backprojector.columns, settings.filter, settings.cutoff)
+    backprojector = StackBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
+    engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff)
     stages = (
         _FilterSlices(scan, grid, engine, backprojector.filtered_shape),
         BackprojectionStage(backprojector, 2e10, 64),

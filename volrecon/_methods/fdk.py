@@ -25,8 +25,8 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
     grid = request.resolve(
         Field(redundancy.radius, bottom, top, orbit.row_pitch * orbit.row_shrink, orbit.pixel_at_axis)
     )
-    backprojector = ConeBackprojector(orbit, grid, redundancy.radius, settings.interpolation)
-    engine = CircularFilter(orbit, redundancy, backprojector.columns, settings.filter, settings.cutoff)
+    backprojector = ConeBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation)
+    engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff)
     stages = _FilterViews(backprojector, engine), BackprojectionStage(backprojector, 7e9)
     return Recipe(grid, stages, [redundancy.note], redundancy.warnings, redundancy.outer_edges)
 

@@ -1,0 +1,110 @@
+"""A volume has the same bits however the work is cut and wherever it runs."""
+
+import dask.array
+import numpy as np
+import psutil
+import pytest
+import zarr
+from distributed import Client, LocalCluster
+from support import circle, cone, fan, helix, lumpy, project, reconstruct
+
+import volrecon
+from volrecon._api.reconstruction import Reconstruction
+from volrecon._execution.executor import Venue
+from volrecon._execution.progress import Progress
+from volrecon._geometry.boxes import Tiling
+
+GRID = {"shape": (37, 45, 50), "voxel_size": (0.7, 1.1, 1.0), "grid_center": (1, 2, -3)}
+SCANS = {
+    "fbp": (fan(circle(70, 220), detector="curved"), (30, 64)),
+    "fdk": (cone(circle(70), 80, detector="curved", detector_offset=[3, 20]), (40, 56)),
+    "helical-180li": (helix(50, -3.3, 36), (3, 64)),
+    "helical-360li": (helix(50, 1, 30, -1), (1, 64)),
+    "wfbp": (helix(80, 13, 44, radius=90), (12, 64)),
+}
+
+
+@pytest.fixture(scope="module", params=SCANS)
+def case(request):
+    keys, detector = SCANS[request.param]
+    views = project(lumpy(26), keys, detector)
+    views[5, 0, 7] = views[31, -1, 30] = np.nan
+    scan = volrecon.Scan(views, keys)
+    return scan, request.param, reconstruct(scan, method=request.param, workers=1, **GRID)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_single_tasks_on_plain_arrays(case):
+    scan, method, whole = case
+    arrays = {"views": volrecon._formats.views.Views(scan._views)[np.arange(scan.shape[0]), slice(0, scan.shape[1])]}
+    for stage in Reconstruction(scan, method, **GRID).recipe.stages:
+        arrays[stage.name] = np.empty(stage.shape, np.float32)
+        for box in Tiling(stage.shape, list(stage.tiles())[-1]):
+            arrays[stage.name][box] = stage.compute(box, arrays)
+    np.testing.assert_array_equal(np.nan_to_num(arrays["volume"]), whole)
+
+
+@pytest.mark.parametrize("block", [(1, 45, 50), (7, 45, 50), (16, 13, 21), (37, 8, 50)])
+def test_any_block_and_chunk_shape(case, block, tmp_path):
+    scan, method, whole = case
+    job = Reconstruction(scan, method, **GRID)
+    shape = job.recipe.stages[0].shape
+    job.tiles = {"volume": block, "filtered": (1, 27, *shape[2:]) if method == "wfbp" else (27, shape[1], block[0] + 6)}
+    volume = job.run(tmp_path / "volume.zarr", Venue(workers=2), False, Progress(False))
+    np.testing.assert_array_equal(volume, whole)
+    for count in ("uncovered_voxels", "repaired_pixels"):
+        assert volume.record[count] == whole.record[count]
+
+
+def test_a_cluster_gives_the_same_bits(case, client, tmp_path):
+    scan, method, whole = case
+    np.testing.assert_array_equal(reconstruct(scan, tmp_path / "v.zarr", method=method, client=client, **GRID), whole)
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("holder", ["dask", "zarr", "zarr in memory"])
+def test_any_kind_of_array(holder, on_cluster, client, tmp_path):
+    keys, detector = SCANS["fdk"]
+    views = project(lumpy(26), keys, detector)
+    if holder == "dask":
+        array = dask.array.from_array(views, (9, 11, 30))
+    else:
+        array = zarr.create_array(tmp_path / "in.zarr" if holder == "zarr" else {}, data=views, chunks=(9, 11, 30))
+    volume = reconstruct(volrecon.Scan(array, keys), client=client if on_cluster else None, **GRID)
+    np.testing.assert_array_equal(volume, reconstruct(volrecon.Scan(views, keys), **GRID))
+
+
+def test_small_calls_start_no_processes(case, tmp_path, monkeypatch):
+    scan, method, whole = case
+    before = psutil.Process().children()
+    monkeypatch.setattr("subprocess.Popen", lambda *_, **__: pytest.fail("a process was started"))
+    for output in (None, tmp_path / "volume.zarr"):
+        np.testing.assert_array_equal(reconstruct(scan, output, method=method, workers=3, **GRID), whole)
+    assert psutil.Process().children() == before
+
+
+class Watched:
+    def __init__(self, array):
+        self.array, self.read = array, np.zeros(array.shape, bool)
+
+    def __getitem__(self, key):
+        self.read[key] = True
+        return self.array[key]
+
+
+@pytest.mark.parametrize(
+    ("keys", "detector", "most"),
+    [(cone(circle(320), 900), (200, 200), 0.06), (helix(64, 8, 200, radius=900), (8, 200), 0.1)],
+)
+def test_a_block_reads_only_what_it_needs(keys, detector, most):
+    scan = volrecon.Scan(np.broadcast_to(0.0, (len(keys["angles"]), *detector)), keys)
+    filtering, backprojection = Reconstruction(scan).recipe.stages
+    filtered = Watched(np.zeros(filtering.shape, np.float32))
+    backprojection.compute((slice(100, 116), slice(90, 110), slice(90, 110)), {"filtered": filtered})
+    assert 0 < filtered.read.mean() < most

@@ -1,0 +1,37 @@
+import ast
+from pathlib import Path
+
+import volrecon
+
+# A layer imports only from those before it.
+LAYERS = [
+    "_version", "_errors", "_geometry", "_kernels", "_corrections", "_engines", "_methods", "_simulation", "_formats",
+    "_execution", "_api", "_cli",
+]  # fmt: skip
+ROOT = Path(volrecon.__file__).parent
+
+
+def imports(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield path, node.module.split(".")
+            elif isinstance(node, ast.Import):
+                yield from ((path, alias.name.split(".")) for alias in node.names)
+
+
+def test_imports_run_one_way():
+    assert {path.name for path in ROOT.iterdir() if path.is_dir()} - {"__pycache__"} <= set(LAYERS)
+    for rank, layer in enumerate(LAYERS):
+        for path, module in imports(layer):
+            if module[0] == "volrecon" and len(module) > 1:
+                assert LAYERS.index(module[1]) <= rank, f"{path} imports {'.'.join(module)}"
+
+
+def test_the_mathematics_knows_no_dask_and_no_files():
+    for layer in LAYERS[: LAYERS.index("_formats")]:
+        assert not {module[0] for _, module in imports(layer)} & {"dask", "distributed", "zarr", "fsspec"}
+
+
+def test_every_public_name_loads_and_is_documented():
+    assert all(getattr(volrecon, name).__doc__ for name in volrecon.__all__)
