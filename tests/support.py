@@ -25,7 +25,8 @@ def lumpy(radius, seed=0, length=None):
     parts = [Ellipsoid((0, 0, 0), (length or 0.95 * radius, 0.85 * radius, 0.95 * radius), WATER, 17, 3)]
     for _ in range(12):
         centre, half_axes = rng.uniform(-0.4, 0.4, 3) * radius, rng.uniform(0.15, 0.3, 3) * radius
-        parts.append(Ellipsoid(tuple(centre), tuple(half_axes), rng.uniform(0.005, 0.02), rng.uniform(0, 180), 3))
+        turn, value = rng.uniform(0, 180), rng.uniform(0.005, 0.02)
+        parts.append(Ellipsoid(tuple(centre[::-1]), tuple(half_axes[::-1]), value, turn, 3))
     return Phantom(tuple(parts))
 
 

@@ -10,6 +10,8 @@ from volrecon._errors import InputError, JobError, ReconstructionWarning
 from volrecon._version import __version__
 
 if _TYPE_CHECKING:
+    from volrecon import paths
+    from volrecon._api.batches import batch
     from volrecon._api.description import info
     from volrecon._api.reconstruction import estimate, reconstruct
     from volrecon._api.simulation import simulate
@@ -24,10 +26,12 @@ __all__ = [
     "Scan",
     "Volume",
     "__version__",
+    "batch",
     "estimate",
     "info",
     "open_scan",
     "open_volume",
+    "paths",
     "preview",
     "reconstruct",
     "simulate",
@@ -37,6 +41,7 @@ __all__ = [
 _HOMES = {
     "Scan": "_formats.scan",
     "Volume": "_formats.volume",
+    "batch": "_api.batches",
     "estimate": "_api.reconstruction",
     "info": "_api.description",
     "open_scan": "_formats.scan",
@@ -48,6 +53,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "paths":
+        return _import_module("volrecon.paths")
     if name not in _HOMES:
         raise AttributeError(f"module 'volrecon' has no attribute {name!r}")
     return getattr(_import_module(f"volrecon.{_HOMES[name]}"), name)

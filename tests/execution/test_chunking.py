@@ -15,12 +15,15 @@ from volrecon._execution.progress import Progress
 from volrecon._geometry.boxes import Tiling
 
 GRID = {"shape": (37, 45, 50), "voxel_size": (0.7, 1.1, 1.0), "grid_center": (1, 2, -3)}
+TWO_CIRCLES = volrecon.paths.two_circles(90, source_to_axis=90, source_to_detector=180, pixel_size=3)
 SCANS = {
     "fbp": (fan(circle(70, 220), detector="curved"), (30, 64)),
     "fdk": (cone(circle(70), 80, detector="curved", detector_offset=[3, 20]), (40, 56)),
     "helical-180li": (helix(50, -3.3, 36), (3, 64)),
     "helical-360li": (helix(50, 1, 30, -1), (1, 64)),
     "wfbp": (helix(80, 13, 44, radius=90), (12, 64)),
+    "katsevich": (helix(80, -13, 44, radius=90), (12, 64)),
+    "grangeat": ({"beam": "cone", "vectors": TWO_CIRCLES, "values": "line_integrals"}, (44, 40)),
 }
 
 
@@ -54,8 +57,9 @@ def test_single_tasks_on_plain_arrays(case):
 def test_any_block_and_chunk_shape(case, block, tmp_path):
     scan, method, whole = case
     job = Reconstruction(scan, method, **GRID)
-    shape = job.recipe.stages[0].shape
-    job.tiles = {"volume": block, "filtered": (1, 27, *shape[2:]) if method == "wfbp" else (27, shape[1], block[0] + 6)}
+    shape = job.recipe.stages[-2].shape
+    filtered = (1, 27, *shape[2:]) if method == "wfbp" else (27, shape[1], block[0] + 6)
+    job.tiles = {"volume": block, "filtered": filtered, "lines": (21, 40, 999), "radon": (block[0] + 9, 23, 999)}
     volume = job.run(tmp_path / "volume.zarr", Venue(workers=2), False, Progress(False))
     np.testing.assert_array_equal(volume, whole)
     for count in ("uncovered_voxels", "repaired_pixels"):

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from volrecon._corrections.findings import Findings
@@ -23,6 +23,9 @@ from volrecon._geometry.grid import GridRequest
 from volrecon._methods import registry
 from volrecon._methods.stage import VOLUME
 from volrecon._version import __version__
+
+# What decides a volume, beside the scan: the same names in Python, on the command line and in a batch file.
+OPTIONS = ("method", "shape", "voxel_size", "grid_center", *registry.OPTIONS)
 
 
 def reconstruct(
@@ -106,7 +109,8 @@ class Reconstruction:
     def work(self, is_stored: bool) -> Work:
         coarser = levels(self.recipe.grid.shape) if is_stored else []
         kept = {name: str(number) for number, name in enumerate([VOLUME, *(level.name for level in coarser)])}
-        return Work([*self.recipe.stages, *coarser], kept, AXES, self.scan._views, self.tiles)
+        views = replace(self.scan._views, upright=self.recipe.upright)
+        return Work([*self.recipe.stages, *coarser], kept, AXES, views, self.tiles)
 
     def heading(self) -> dict[str, Any]:
         grid, scan = self.recipe.grid, self.scan
@@ -117,7 +121,7 @@ class Reconstruction:
         return {
             "scan": [f"{self._label}: {scan._summary()}", *scan._notes],
             "geometry": scan._geometry.describe(),
-            "method": [f"{self.method}: {self._reason}", *self.recipe.notes, settings],
+            "method": [f"{self.method}: {self._reason}", *self.recipe.notes, *([settings] if settings else [])],
             "grid": [describe_grid(grid.shape, grid.voxel_size), f"{', '.join(ranges)} mm"],
             "caution": list(self.recipe.warnings),
         }

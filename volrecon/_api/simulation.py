@@ -17,7 +17,7 @@ from volrecon._formats.text import read_toml
 from volrecon._formats.zarr_scan import PROJECTIONS, store_geometry
 from volrecon._geometry import values
 from volrecon._geometry.keys import KEYS, build_geometry
-from volrecon._simulation.phantoms import build_phantom, check_table
+from volrecon._simulation.phantoms import build_phantom
 from volrecon._simulation.projection import ProjectionStage
 from volrecon._version import __version__
 
@@ -31,6 +31,7 @@ def simulate(
     client: Any = None,
     workers: int | None = None,
     memory: str | float | None = None,
+    scratch: PathLike | None = None,
     overwrite: bool = False,
     verbose: bool = False,
 ) -> Scan:
@@ -38,7 +39,9 @@ def simulate(
 
     `description` is a TOML file, or a mapping like it, with `shape` (views, rows, columns), `geometry` and `phantom`.
     """
-    return Simulation(description).run(output, make_venue(client, workers, memory, None), overwrite, Progress(verbose))
+    return Simulation(description).run(
+        output, make_venue(client, workers, memory, scratch), overwrite, Progress(verbose)
+    )
 
 
 class Simulation:
@@ -49,8 +52,8 @@ class Simulation:
             location = Location.of(description)
             table, folder, source, self._files = read_toml(location), location.parent, str(location), [location]
         try:
-            check_table("the description", table, ("shape", "geometry", "phantom"))
-            check_table(
+            values.table("the description", table, ("shape", "geometry", "phantom"))
+            values.table(
                 "geometry", table["geometry"], (), tuple(key for key in KEYS if key not in _ABOUT_STORED_IMAGES)
             )
             sides = values.numbers("shape", table["shape"], "views, rows, columns")

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import volrecon
-from volrecon._api.reconstruction import Reconstruction, make_venue
+from volrecon._api.batches import run_batch
+from volrecon._api.reconstruction import OPTIONS, Reconstruction, make_venue
 from volrecon._api.simulation import Simulation
 from volrecon._cli.demo import run_demo
 from volrecon._errors import InputError
@@ -14,15 +15,10 @@ from volrecon._execution.executor import Venue
 from volrecon._execution.progress import Progress
 from volrecon._formats.location import Location, without_secrets
 
-_METHOD_OPTIONS = (
-    "method", "filter", "cutoff", "interpolation", "slice_thickness", "iterations", "shape", "voxel_size",
-    "grid_center",
-)  # fmt: skip
-
 
 @contextmanager
 def _venue(options: Namespace) -> Iterator[Venue]:
-    rest = options.workers, options.memory, getattr(options, "scratch", None)
+    rest = options.workers, options.memory, options.scratch
     if options.scheduler is None:
         yield make_venue(None, *rest, prefer_processes=True)
         return
@@ -41,7 +37,7 @@ def _venue(options: Namespace) -> Iterator[Venue]:
 
 def reconstruct(options: Namespace) -> None:
     scan = volrecon.open_scan(options.input, options.geometry, flats=options.flats, darks=options.darks)
-    job = Reconstruction(scan, **{name: getattr(options, name) for name in _METHOD_OPTIONS})
+    job = Reconstruction(scan, **{name: getattr(options, name) for name in OPTIONS})
     with _venue(options) as venue:
         if options.dry_run:
             job.dry_run(venue, Progress(True))
@@ -49,6 +45,12 @@ def reconstruct(options: Namespace) -> None:
         volume = job.run(options.output, venue, options.overwrite, Progress(True))
     for message in volume.record["warnings"]:
         print(f"volrecon: warning: {message}", file=sys.stderr)
+
+
+def batch(options: Namespace) -> int:
+    with _venue(options) as venue:
+        results = run_batch(options.jobs, options.report, venue, options.overwrite, Progress(True))
+    return int(any(result["status"] == "failed" for result in results))
 
 
 def simulate(options: Namespace) -> None:

@@ -38,6 +38,7 @@ def _add_running_options(parser: Any) -> Any:
     group.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
     group.add_argument("--memory", metavar="SIZE", help="a bound on the whole local job, such as 2GB")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this dask scheduler instead of locally")
+    group.add_argument("--scratch", metavar="FOLDER", help="for intermediate data (default: inside the output)")
     group.add_argument("--overwrite", action="store_true", help="replace an earlier volrecon output")
     return group
 
@@ -49,7 +50,9 @@ def _add_reconstruct(commands: Any) -> None:
     _add_scan_options(parser)
     method = parser.add_argument_group("the method")
     method.add_argument(
-        "--method", metavar="NAME", help="fbp, fdk, wfbp, helical-180li or helical-360li (default: from the scan)"
+        "--method",
+        metavar="NAME",
+        help="fbp, fdk, wfbp, helical-180li, helical-360li, katsevich or grangeat (default: from the scan)",
     )
     method.add_argument("--filter", metavar="NAME", help="ram-lak (default), shepp-logan, cosine, hamming or hann")
     method.add_argument("--cutoff", type=float, metavar="SHARE", help="of the Nyquist frequency (default: 1)")
@@ -61,7 +64,6 @@ def _add_reconstruct(commands: Any) -> None:
     grid.add_argument("--voxel-size", type=_numbers, metavar="MM|Z,Y,X")
     grid.add_argument("--grid-center", type=_numbers, metavar="Z,Y,X", help="mm (default with --shape: 0,0,0)")
     running = _add_running_options(parser)
-    running.add_argument("--scratch", metavar="FOLDER", help="for intermediate data (default: inside OUTPUT)")
     running.add_argument("--dry-run", action="store_true", help="print the plan and its cost, and stop")
 
 
@@ -70,6 +72,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"volrecon {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     _add_reconstruct(commands)
+
+    batch = commands.add_parser("batch", help="reconstruct many scans on one cluster")
+    batch.add_argument("jobs", metavar="JOBS", help="a TOML file with [defaults] and [[jobs]]")
+    batch.add_argument("--report", metavar="FILE", help="the JSON report (default: beside JOBS)")
+    _add_running_options(batch)
 
     simulate = commands.add_parser("simulate", help="write exact projections of an analytic phantom")
     simulate.add_argument("description", metavar="DESCRIPTION", help="a TOML file with shape, [geometry] and [phantom]")

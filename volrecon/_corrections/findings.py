@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-_EDGES = {
+EDGES = {
     "first column": np.s_[:, :, :2],
     "last column": np.s_[:, :, -2:],
     "first row": np.s_[:, :1, :],
@@ -34,7 +34,7 @@ class Findings:
 
     def note_levels(self, views: NDArray, rows: slice, row_count: int) -> None:
         present = {"first row": rows.start == 0, "last row": rows.stop == row_count}
-        levels = {name: _highest_mean(views[part]) for name, part in _EDGES.items() if present.get(name, True)}
+        levels = {name: _highest_mean(views[part]) for name, part in EDGES.items() if present.get(name, True)}
         self._raise_levels({**levels, "peak": _highest_mean(np.ascontiguousarray(views[:, ::4].swapaxes(0, 2)))})
 
     def _raise_levels(self, levels: dict[str, float]) -> None:
@@ -65,7 +65,7 @@ class Findings:
             share = max(self.levels[edge] for edge in crossed) / max(peak, 1e-30)
             found.append(
                 f"the views are truncated: at the {' and '.join(crossed)} line integrals reach {min(share, 1):.0%} of "
-                "their peak. They were extended smoothly, so values are approximate, most of all near the rim. If the "
+                "their peak. What lies beyond is a guess, so values are approximate, most of all near the rim. If the "
                 "object fits the detector, check air_level or the flat field."
             )
         if not 0 < peak < 100:

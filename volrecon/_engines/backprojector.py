@@ -110,8 +110,11 @@ class StackBackprojector(Backprojector):
     def rows_read(self, tile: Shape) -> int:
         return tile[0]
 
+    def _covered(self, box: Box) -> NDArray:
+        return slice_spans(self.grid, box, self.radius, *self._heights)
+
     def backproject(self, filtered: Any, box: Box) -> NDArray:
-        block = new_block(self.grid, box, slice_spans(self.grid, box, self.radius, *self._heights))
+        block = new_block(self.grid, box, self._covered(box))
         for views in runs(0, 0 if block.is_empty else len(self.orbit.angles), BATCH):
             columns = self._columns_at(self.orbit.project(views, *corners(self.grid, box))[0])
             detector = self._detector(columns.start)

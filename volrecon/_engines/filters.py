@@ -32,13 +32,15 @@ class RampFilter:
     where the ends are air, and removes the bright rim of a truncated object.
     """
 
+    _tail_share = 0.25
+
     def __init__(
         self, columns: int, pitch: float, wanted: range, window: str, cutoff: float, angle_step: float = 0.0
     ) -> None:
         """`angle_step` is the angle between the columns of a curved detector, and 0 for a flat one."""
         self._columns, self._pitch, self._angle_step = columns, pitch, angle_step
         self._window, self._cutoff, self.wanted = window, cutoff, wanted
-        self._tail = max(columns // 4, 1)
+        self._tail = int(columns * self._tail_share)
         longest_lag = max(wanted.stop + self._tail, columns + self._tail - wanted.start)
         self._length = scipy.fft.next_fast_len(max(2 * longest_lag, columns + 2 * self._tail), real=True)
 
@@ -77,3 +79,15 @@ class RampFilter:
             spectrum *= self._response
             filtered[start : start + step] = scipy.fft.irfft(spectrum, self._length)[:, : len(self.wanted)]
         return filtered.reshape(*rows.shape[:-1], len(self.wanted))
+
+
+class HilbertFilter(RampFilter):
+    """For a derivative, whose sample j lies between columns j and j + 1. It is not continued beyond its ends."""
+
+    _tail_share = 0.0
+
+    def _kernel(self, lags: NDArray) -> NDArray:
+        return 1 / (math.pi * (lags - 0.5))
+
+    def _curvature(self, angles: NDArray) -> NDArray:
+        return 1 / np.sinc((angles - self._angle_step / 2) / math.pi)

@@ -110,7 +110,9 @@ def make_plan(work: Work, venue: Venue, is_stored: bool, progress: Progress, ear
         on_dask = is_stored and not _is_in_memory(work) and (venue.prefer_processes or is_long)
         results = sum(FLOAT * math.prod(stage.shape) for stage in work.stages if stage.name in work.kept)
         held = 0 if is_stored else results + min(_scratch_size(work), _SCRATCH_IN_MEMORY)
-        resources = local_resources(venue.workers, venue.memory, least, on_dask, held)
+        resources = local_resources(
+            venue.workers, venue.memory, least, on_dask, held, venue.cluster.count if venue.cluster else 0
+        )
     return Plan(work, plan_steps(work, max(least, resources.task_memory), resources.slots, earlier), resources, on_dask)
 
 
@@ -205,6 +207,7 @@ def _on_dask(
         if client is None:
             local = local or stack.enter_context(local_cluster(plan.resources.slots))
             client = local.client
+            local.allow_restarts()
         else:
             licence.write_bytes(b"")
             source = job.views.images.location if job.views else None
@@ -215,11 +218,12 @@ def _on_dask(
         digest = publish(job, licence)
 
         def window() -> int:
+            slots = plan.resources.slots
             if local:
                 local.replace_dead()
-            if (venue.workers or venue.memory) and (local is None or plan.resources.slots < len(client.nthreads())):
-                return plan.resources.slots  # the user's limits hold on a larger cluster too
-            return 2 * (plan.resources.slots if local else max(1, sum(client.nthreads().values())))
+                return slots if slots < local.count else 2 * slots
+            # The user's limits hold on a cluster of any size; otherwise workers that join are kept busy too.
+            return slots if venue.workers or venue.memory else 2 * max(1, sum(client.nthreads().values()))
 
         yield lambda number: runners.run_on_cluster(client, job, digest, number, window)
 

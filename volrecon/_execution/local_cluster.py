@@ -30,8 +30,12 @@ _START_TIMEOUT = 300
 class LocalWorkers:
     def __init__(self, count: int) -> None:
         self._processes = [self._start() for _ in range(count)]
-        self._restarts_left, self._greeting = _RESTARTS * count, ""
+        self.count, self._greeting = count, ""
         self.client: Any = None
+        self.allow_restarts()
+
+    def allow_restarts(self) -> None:
+        self._restarts_left = _RESTARTS * self.count
 
     @staticmethod
     def _start() -> subprocess.Popen[str]:

@@ -48,8 +48,13 @@ def _too_little(budget: str, needed: float, remedy: str) -> InputError:
     )
 
 
-def local_resources(workers: Any, memory: Any, least_task: float, processes: bool, held: float = 0) -> Resources:
-    """This machine's. Fewer cores are used where the memory does not feed them all; `held` is taken by results."""
+def local_resources(
+    workers: Any, memory: Any, least_task: float, processes: bool, held: float = 0, running: int = 0
+) -> Resources:
+    """This machine's. Fewer cores are used where the memory does not feed them all.
+
+    `held` bytes are taken by results, and `running` worker processes are there whether or not they are used.
+    """
     from dask.system import CPU_COUNT
     from distributed.system import MEMORY_LIMIT
 
@@ -57,6 +62,8 @@ def local_resources(workers: Any, memory: Any, least_task: float, processes: boo
     free = min(MEMORY_LIMIT, psutil.virtual_memory().available + MAIN_PROCESS)
     budget = _SAFE_SHARE * free if memory is None else parse_memory(memory)
     fixed, each = (MAIN_PROCESS + held, WORKER_PROCESS) if processes else (WORKER_PROCESS + held, 0)
+    if running:
+        cores, fixed, each = running, fixed + running * each, 0
     slots = min(cores, int((budget - fixed) // (each + least_task)))
     if slots < 1:
         remedy = (

@@ -5,6 +5,7 @@ import queue
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 from volrecon._errors import InputError, JobError
@@ -13,7 +14,7 @@ from volrecon._formats.location import Location
 from volrecon._version import __version__
 
 _RETRIES = 2  # of a task that met a passing fault of the storage or the network
-_PATIENCE = 600  # seconds to wait for a cluster's first worker
+_PATIENCE = 600  # seconds to wait for a cluster's first worker, or for its last task
 
 
 def _completed(submit: Callable[[int], Any], count: int, window: Callable[[], int]) -> Iterator[Report | None]:
@@ -40,7 +41,11 @@ def _completed(submit: Callable[[int], Any], count: int, window: Callable[[], in
             task = running.pop(future)
             try:
                 report = future.result()
-            except (InputError, JobError, MemoryError, CancelledError):
+            except InputError:
+                # The output is about to be removed, so no task may still be writing to it.
+                for other in running:
+                    with suppress(Exception):
+                        other.result(_PATIENCE)
                 raise
             except Exception as problem:
                 attempts[task] = attempts.get(task, 0) + 1

@@ -4,8 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from numpy.typing import NDArray
+
 from volrecon._errors import InputError
 from volrecon._formats.location import Location, PathLike
+from volrecon._formats.raw import read_small_npy
 from volrecon._formats.text import read_numbers, read_toml
 from volrecon._geometry.keys import check_names
 
@@ -28,6 +31,14 @@ def with_files_read(keys: Mapping[str, Any], folder: Location, source: str) -> d
         check_names(keys)
     except InputError as problem:
         raise InputError(f"{source}: {problem}") from None
-    if isinstance(keys.get("angles"), str | os.PathLike):
-        read["angles"] = read_numbers(folder / os.fspath(keys["angles"]).strip(), 1)[:, 0]
+    for name, per_view in (("angles", 1), ("vectors", 12)):
+        if isinstance(keys.get(name), str | os.PathLike):
+            numbers = _read_table(folder / os.fspath(keys[name]).strip(), per_view)
+            read[name] = numbers.reshape(-1) if per_view == 1 and numbers.shape[1:] == (1,) else numbers
     return read
+
+
+def _read_table(location: Location, per_view: int) -> NDArray:
+    if not (location.name.lower().endswith(".npy") and location.exists()):
+        return read_numbers(location, per_view)
+    return read_small_npy(location)

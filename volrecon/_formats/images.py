@@ -2,8 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from volrecon._errors import InputError
 from volrecon._formats.location import Location
+from volrecon._geometry.boxes import consecutive
 
 Part = tuple[slice, slice]
 WHOLE: Part = (slice(None), slice(None))
@@ -22,13 +22,6 @@ def digest(items: Iterable[Any]) -> str:
     for item in items:
         summary.update(np.ascontiguousarray(item).data if isinstance(item, np.ndarray) else repr(item).encode())
     return summary.hexdigest()[:24]
-
-
-def consecutive(numbers: NDArray) -> Iterator[tuple[slice, slice]]:
-    """Each run of consecutive `numbers`: where it stands among them, and the numbers that it holds."""
-    bounds = [0, *(np.flatnonzero(np.diff(numbers) != 1) + 1).tolist(), len(numbers)]
-    for start, stop in pairwise(bounds):
-        yield slice(start, stop), slice(int(numbers[start]), int(numbers[stop - 1]) + 1)
 
 
 class Images(ABC):

@@ -53,7 +53,7 @@ class RawImages(Images):
                     target[:] = buffer[:, :, part[1]]
 
 
-def open_npy(location: Location) -> RawImages:
+def _npy_header(location: Location) -> tuple[tuple[int, ...], np.dtype, int, bool]:
     with location.open() as file:
         try:
             major, _ = np.lib.format.read_magic(file)
@@ -63,4 +63,16 @@ def open_npy(location: Location) -> RawImages:
             raise InputError(
                 f"{location} is not a sound .npy file: {problem}. Save it again with numpy.save."
             ) from None
-        return RawImages(location, shape, dtype, file.tell(), fortran)
+        return shape, dtype, file.tell(), fortran
+
+
+def open_npy(location: Location) -> RawImages:
+    return RawImages(location, *_npy_header(location))
+
+
+def read_small_npy(location: Location) -> NDArray:
+    """A table of numbers, whole and at its own precision."""
+    shape, dtype, offset, fortran = _npy_header(location)
+    if dtype.kind not in "uif" or location.size() != offset + math.prod(shape) * dtype.itemsize:
+        raise InputError(f"{location} is cut off, or does not hold plain numbers. Save it again with numpy.save.")
+    return np.frombuffer(location.read_bytes(), dtype, offset=offset).reshape(shape, order="F" if fortran else "C")

@@ -1,12 +1,14 @@
 """A scan's views as line integrals on the upright detector, read on demand."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._corrections.findings import Findings
 from volrecon._corrections.intensities import FlatField, fill_along_rows, invalid, is_sound
+from volrecon._corrections.upright import Upright
 from volrecon._errors import InputError
 from volrecon._formats.images import Images
 from volrecon._geometry.boxes import runs
@@ -21,6 +23,7 @@ class ViewSource:
     images: Images
     orientation: Orientation
     flat_field: FlatField | None
+    upright: Upright | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -29,7 +32,9 @@ class ViewSource:
     @property
     def working_memory(self) -> int:
         image = self.shape[1] * self.shape[2]
-        return self.images.working_memory + 4 * (3 * max(_PIECE, image) + (4 * image if self.flat_field else 0))
+        return self.images.working_memory + 4 * (
+            3 * max(_PIECE, image) + (4 * bool(self.flat_field) + 10 * bool(self.upright)) * image
+        )
 
     def line_integrals(self, views: NDArray, rows: slice) -> NDArray:
         """Before any repair."""
@@ -46,16 +51,28 @@ class Views:
 
     def __getitem__(self, key: tuple[NDArray, slice]) -> NDArray:
         views, rows = key
-        _, row_count, columns = self._source.shape
+        upright = self._source.upright
+        _, row_count, columns = upright.orbit.shape if upright else self._source.shape
         result = np.empty((len(views), rows.stop - rows.start, columns), np.float32)
         for part in runs(0, len(views), max(1, _PIECE // result[0].size)):
-            result[part] = self._source.line_integrals(views[part], rows)
-            if not is_sound(result[part]):
+            if upright:
                 for image, view in zip(result[part], views[part].tolist(), strict=True):
-                    if not is_sound(image):
-                        image[:] = self._repaired(view, rows)
+                    image[:] = upright.resample(view, rows, partial(self._measured_view, view))
+            else:
+                result[part] = self._measured(views[part], rows)
             self.findings.note_levels(result[part], rows, row_count)
         return result
+
+    def _measured_view(self, view: int, rows: slice) -> NDArray:
+        return self._measured(np.array([view]), rows)[0]
+
+    def _measured(self, views: NDArray, rows: slice) -> NDArray:
+        images = self._source.line_integrals(views, rows)
+        if not is_sound(images):
+            for image, view in zip(images, views.tolist(), strict=True):
+                if not is_sound(image):
+                    image[:] = self._repaired(view, rows)
+        return images
 
     def _repaired(self, view: int, rows: slice) -> NDArray:
         """Reads whole bands, and the whole view for a dead row, so that the chunking changes nothing."""

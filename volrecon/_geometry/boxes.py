@@ -3,6 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
@@ -14,6 +18,13 @@ def shape_of(box: Box) -> Shape:
 
 def runs(start: int, stop: int, length: int) -> Iterator[slice]:
     return (slice(first, min(first + length, stop)) for first in range(start, stop, length))
+
+
+def consecutive(numbers: NDArray) -> Iterator[tuple[slice, slice]]:
+    """Each run of consecutive `numbers`: where it stands among them, and the numbers that it holds."""
+    bounds = [0, *(np.flatnonzero(np.diff(numbers) != 1) + 1).tolist(), len(numbers)]
+    for start, stop in pairwise(bounds):
+        yield slice(start, stop), slice(int(numbers[start]), int(numbers[stop - 1]) + 1)
 
 
 def covering(low: float, high: float, count: int, least: int = 1) -> slice:

@@ -1,5 +1,6 @@
 """From the keys of a geometry file to a checked geometry."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,11 +12,14 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError, unknown_name
 from volrecon._geometry import values
 from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.paths import PATHS
+from volrecon._geometry.vectors import FreePath, Geometry
 
 KEYS = (
     "beam", "detector", "source_to_axis", "source_to_detector", "pixel_size", "angles", "feed_per_turn", "z_start",
     "detector_offset", "axis_column", "vectors", "transpose", "flip_rows", "flip_columns", "values", "air_level",
 )  # fmt: skip
+_ORBIT_KEYS = KEYS[KEYS.index("source_to_axis") : KEYS.index("vectors")]
 Keys = Mapping[str, Any]
 
 
@@ -53,7 +57,8 @@ def check_names(keys: Keys) -> None:
 
 def merge(own: Keys, overrides: Keys) -> dict[str, Any]:
     """A scan's own keys with the user's on top, less those that the user's take the place of."""
-    keys = dict(own)
+    replaced = _ORBIT_KEYS if "vectors" in overrides else ("vectors",) if "angles" in overrides else ()
+    keys = {name: value for name, value in own.items() if name not in replaced}
     if "detector_offset" in overrides:
         keys.pop("axis_column", None)
     elif "axis_column" in overrides and "detector_offset" in keys:
@@ -61,14 +66,14 @@ def merge(own: Keys, overrides: Keys) -> dict[str, Any]:
     return {**keys, **overrides}
 
 
-def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Orbit:
+def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
     """The geometry of `shape` (views, rows, columns). Files that the keys named have been read into arrays."""
     check_names(keys)
     views, rows, columns = shape
     beam = values.word("beam", _required(keys, "beam", '"parallel", "fan" or "cone"'), ("parallel", "fan", "cone"))
     curved = values.word("detector", keys.get("detector", "flat"), ("flat", "curved")) == "curved"
     if "vectors" in keys:
-        raise InputError("this release does not read per-view vectors. Give distances, pixel_size and angles.")
+        return FreePath(_vectors(keys, beam, views), rows, columns, curved)
     pixel_size = _required(keys, "pixel_size", "the detector's [row, column] pitch in mm")
     pitches = values.numbers("pixel_size", pixel_size, "row, column", positive=True, one_for_all=True)
     orbit = Orbit(
@@ -120,20 +125,42 @@ def _offsets(keys: Keys, columns: int, column_pitch: float) -> tuple[float, floa
 def _angles(keys: Keys, views: int) -> NDArray:
     given = _required(keys, "angles", "{ start = 0, step = 0.5 }, a list of degrees, or the name of a text file")
     if isinstance(given, Mapping):
-        for name in given:
-            if name not in ("start", "step"):
-                raise unknown_name("key in angles", name, ("start", "step"))
-        step = values.number("the step of angles", _required(given, "step", "the degrees between views"))
+        values.table("angles", given, ("step",), ("start",))
+        step = values.number("the step of angles", given["step"])
         return values.number("the start of angles", given.get("start", 0)) + step * np.arange(views)
-    try:
-        angles = np.asarray(given)
-    except ValueError:
-        angles = np.asarray(None)
-    if angles.ndim != 1 or angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
+    angles = _finite_array(given)
+    if angles.ndim != 1:
         raise InputError("angles must be { start, step }, a list of finite numbers, or the name of a text file.")
     if len(angles) != views:
         raise InputError(
             f"there are {len(angles)} angles for {views} views. Give one angle for each view, and check that the "
             "projections are ordered [view, row, column]."
         )
-    return angles.astype(np.float64)
+    return angles
+
+
+def _vectors(keys: Keys, beam: str, views: int) -> NDArray:
+    if beam != "cone":
+        raise InputError('vectors describe a cone beam. Set beam = "cone", or give angles instead.')
+    if clashing := [name for name in _ORBIT_KEYS if name in keys]:
+        raise InputError(f"vectors take the place of {', '.join(clashing)}. Give one or the other.")
+    given = keys["vectors"]
+    if isinstance(given, Mapping):
+        make: Any = PATHS[values.word("path", _required(given, "path", "the kind of path"), PATHS)]
+        values.table("vectors", given, ("path", *list(inspect.signature(make).parameters)[1:]))
+        given = make(views, **{name: value for name, value in given.items() if name != "path"})
+    vectors = _finite_array(given)
+    if vectors.shape[1:] not in ((12,), (4, 3)):
+        raise InputError("vectors must be 12 finite numbers for each view, or the name of a file that holds them.")
+    if len(vectors) != views:
+        raise InputError(f"there are {len(vectors)} vectors for {views} views. Give one line for each view.")
+    return vectors.reshape(views, 4, 3)
+
+
+def _finite_array(given: Any) -> NDArray:
+    """The numbers given; an array with no axes if they are anything else."""
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        return np.zeros(())
+    return array.astype(np.float64) if array.dtype.kind in "iuf" and np.isfinite(array).all() else np.zeros(())

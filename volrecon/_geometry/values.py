@@ -1,7 +1,7 @@
 """Checks of the numbers and words that users give, in files and in Python alike."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -48,3 +48,14 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
+
+
+def table(name: str, given: Any, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name} must be a table with the keys {', '.join(required + optional)}.")
+    for key in given:
+        if key not in required + optional:
+            raise unknown_name(f"key in {name}", key, required + optional)
+    for key in required:
+        if key not in given:
+            raise InputError(f"{name} lacks the key '{key}'. Add it.")

@@ -20,8 +20,10 @@ _compiling = threading.Lock()
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A helper that is merged into the kernels that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """A helper that is merged into the kernels that call it. It may not allocate, so it counts no references."""
+    return numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
+        function
+    )
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,5 +1,7 @@
 """Interpolation of measured views at other rays."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -58,3 +60,52 @@ def shift_columns(rows: NDArray, shift: float) -> None:
         near = padded[start:]
         for column in range(count):
             row[column] = a * near[column] + b * near[column + 1] + c * near[column + 2] + d * near[column + 3]
+
+
+@kernel
+def sample_rows(image: NDArray, below: NDArray, weights: NDArray, sampled: NDArray) -> None:
+    """sampled[i, j] is the sum of weights[i, j] times four rows of image[:, j], from row below[i, j] on."""
+    for i in range(sampled.shape[0]):
+        for j in range(sampled.shape[1]):
+            total, first = np.float32(0), np.uint64(below[i, j])
+            for tap in range(4):
+                total += weights[i, j, tap] * image[first + np.uint64(tap), j]
+            sampled[i, j] = total
+
+
+@kernel
+def land_rays(
+    source: NDArray, level: NDArray, up: NDArray, vs: NDArray, bend: float, rows: NDArray, columns: NDArray
+) -> None:
+    """Where the rays source + t (level[j] + vs[i] up[j]) meet a detector, as rows[i, j] and columns[i, j].
+
+    The frame is the detector's: columns, rows and the normal, about its middle. A curved one has the radius `bend`,
+    and the normal is then in columns too.
+    """
+    for i in range(len(vs)):
+        for j in range(len(level)):
+            dx, dy, dz = level[j, 0] + vs[i] * up[j, 0], level[j, 1] + vs[i] * up[j, 1], level[j, 2] + vs[i] * up[j, 2]
+            if bend == 0:
+                t = -source[2] / dz
+                columns[i, j] = source[0] + t * dx
+            else:
+                x, z = source[0], source[2] + bend
+                square, half = dx * dx + dz * dz, x * dx + z * dz
+                t = (math.sqrt(half * half + square * (bend * bend - x * x - z * z)) - half) / square
+                columns[i, j] = bend * math.atan2(x + t * dx, z + t * dz)
+            rows[i, j] = source[1] + t * dy
+
+
+@kernel
+def sample_image(image: NDArray, first_row: int, rows: NDArray, columns: NDArray, sampled: NDArray) -> None:
+    """Cubic interpolation at `rows` and `columns` of an image of which the rows from `first_row` on are given."""
+    for i in range(sampled.shape[0]):
+        for j in range(sampled.shape[1]):
+            ys, row_weights = cubic_taps(rows[i, j] - first_row, image.shape[0])
+            xs, weights = cubic_taps(columns[i, j], image.shape[1])
+            total = 0.0
+            for tap in range(4):
+                y = ys[tap]
+                left = weights[0] * image[y, xs[0]] + weights[1] * image[y, xs[1]]
+                total += row_weights[tap] * (left + weights[2] * image[y, xs[2]] + weights[3] * image[y, xs[3]])
+            sampled[i, j] = total

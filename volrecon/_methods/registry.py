@@ -1,23 +1,28 @@
 """The methods by name, and which of them suits a scan."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from volrecon._corrections.upright import Upright
 from volrecon._engines.filters import WINDOWS
 from volrecon._errors import InputError
 from volrecon._geometry import values
 from volrecon._geometry.angles import check_orbit
+from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.vectors import Geometry
 from volrecon._kernels.sampling import TAPS
-from volrecon._methods import fbp, fdk, helical_li, wfbp
+from volrecon._methods import fbp, fdk, grangeat, helical_li, katsevich, wfbp
 from volrecon._methods.stage import Recipe, Settings
 
 PLANAR_CIRCLE = "a parallel or fan beam on a circle"
 CONE_CIRCLE = "a cone beam on a circle"
 PLANAR_HELIX = "a helix with a single row, or with rows that are separate slices"
 CONE_HELIX = "a cone beam on a helix"
+FREE_PATH = "a cone beam on a path that is neither a circle nor a helix about z"
+OPTIONS = ("filter", "cutoff", "interpolation", "slice_thickness", "iterations")
 _FILTERING = ("filter", "cutoff", "interpolation")
 
 
@@ -35,18 +40,26 @@ METHODS = {
     "wfbp": Method(wfbp.plan, (CONE_HELIX,)),
     "helical-180li": Method(helical_li.plan_180, (PLANAR_HELIX, CONE_HELIX), (*_FILTERING, "slice_thickness")),
     "helical-360li": Method(helical_li.plan_360, (PLANAR_HELIX, CONE_HELIX), (*_FILTERING, "slice_thickness")),
+    "katsevich": Method(katsevich.plan, (CONE_HELIX,)),
+    "grangeat": Method(grangeat.plan, (FREE_PATH, CONE_CIRCLE, CONE_HELIX), ()),
 }
 
 
-def kind_of(orbit: Orbit) -> str:
+def _orbit_of(geometry: Geometry) -> Orbit | None:
+    return geometry if isinstance(geometry, Orbit) else fit_orbit(geometry)
+
+
+def kind_of(geometry: Geometry) -> str:
+    if (orbit := _orbit_of(geometry)) is None:
+        return FREE_PATH
     if orbit.is_helix:
         return CONE_HELIX if orbit.beam == "cone" and orbit.rows > 1 else PLANAR_HELIX
     return CONE_CIRCLE if orbit.beam == "cone" else PLANAR_CIRCLE
 
 
-def choose(orbit: Orbit, name: str | None) -> tuple[str, str]:
+def choose(geometry: Geometry, name: str | None) -> tuple[str, str]:
     """The method to use and the reason."""
-    kind = kind_of(orbit)
+    kind = kind_of(geometry)
     suitable = [candidate for candidate, method in METHODS.items() if kind in method.scans]
     if name is None:
         return suitable[0], f"the scan is {kind}"
@@ -75,6 +88,17 @@ def check_settings(name: str, options: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def make_recipe(name: str, orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def make_recipe(name: str, geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe:
+    method = METHODS[name]
+    if isinstance(geometry, Orbit):
+        check_orbit(geometry)
+    if isinstance(geometry, Orbit) or FREE_PATH in method.scans:
+        return method.plan(geometry, request, settings)
+    orbit = fit_orbit(geometry)
+    assert orbit is not None
     check_orbit(orbit)
-    return METHODS[name].plan(orbit, request, settings)
+    recipe, upright = method.plan(orbit, request, settings), Upright(geometry, orbit)
+    notes = [f"the vectors follow: {orbit.describe()}", *recipe.notes]
+    if not upright.is_needed:
+        return replace(recipe, notes=notes)
+    return replace(recipe, notes=[*notes, "views are resampled to an upright detector"], upright=upright)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from volrecon._corrections.upright import Upright
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import Grid
 
@@ -79,3 +80,4 @@ class Recipe:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     outer_edges: Sequence[str] = field(default=("first column", "last column"))  # an object should not cross these
+    upright: Upright | None = None  # the resampling that the views need first

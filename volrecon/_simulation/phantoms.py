@@ -1,14 +1,14 @@
 """Phantoms made of ellipsoids."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._errors import InputError, unknown_name
+from volrecon._errors import InputError
 from volrecon._geometry import values
 from volrecon._kernels.ellipsoids import add_chords
 
@@ -83,23 +83,12 @@ def _shepp_logan(radius: float, value: float) -> list[Ellipsoid]:
 NAMED: dict[str, Callable[[float, float], list[Ellipsoid]]] = {"shepp-logan": _shepp_logan}
 
 
-def check_table(name: str, table: Any, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
-    if not isinstance(table, Mapping):
-        raise InputError(f"{name} must be a table with the keys {', '.join(required + optional)}.")
-    for key in table:
-        if key not in required + optional:
-            raise unknown_name(f"key in {name}", key, required + optional)
-    for key in required:
-        if key not in table:
-            raise InputError(f"{name} lacks the key '{key}'. Add it.")
-
-
 def build_phantom(table: Any) -> Phantom:
     """From the [phantom] table of a description: a named phantom, a list of ellipsoids, or their sum."""
-    check_table("phantom", table, (), ("name", "radius", "value", "ellipsoids"))
+    values.table("phantom", table, (), ("name", "radius", "value", "ellipsoids"))
     ellipsoids = []
     if table.keys() - {"ellipsoids"}:
-        check_table("a named phantom", table, ("name", "radius"), ("value", "ellipsoids"))
+        values.table("a named phantom", table, ("name", "radius"), ("value", "ellipsoids"))
         make = NAMED[values.word("phantom", table["name"], NAMED)]
         radius = values.number("radius", table["radius"], positive=True)
         ellipsoids += make(radius, values.number("value", table.get("value", 0.02)))
@@ -112,7 +101,7 @@ def build_phantom(table: Any) -> Phantom:
 
 
 def _ellipsoid(entry: Any) -> Ellipsoid:
-    check_table("an ellipsoid", entry, ("half_axes", "value"), ("center", "turn", "order"))
+    values.table("an ellipsoid", entry, ("half_axes", "value"), ("center", "turn", "order"))
     turn, order = (values.number(key, entry.get(key, 0)) for key in ("turn", "order"))
     if not 0 <= order <= 50:
         raise InputError(f"an ellipsoid's order must be from 0 to 50, not {order:g}.")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._geometry.boxes import Box, Shape
-from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.vectors import Geometry
 from volrecon._methods.stage import FLOAT, Cost, Inputs, Stage, halvings
 from volrecon._simulation.phantoms import Phantom
 
@@ -19,7 +19,7 @@ class ProjectionStage(Stage):
 
     name, activity = "projections", "projecting"
 
-    def __init__(self, phantom: Phantom, geometry: Orbit) -> None:
+    def __init__(self, phantom: Phantom, geometry: Geometry) -> None:
         self._phantom, self._geometry, self.shape = phantom, geometry, geometry.shape
         _, rows, columns = self.shape
         views = 2 ** int(math.log2(max(1, _CHUNK_PIXELS // (rows * columns))))

@@ -1,0 +1,60 @@
+"""Run a batch file on Slurm. Start it on a login node or inside a small job; it needs the extra 'slurm'.
+
+    python cluster/slurm.py jobs.toml --jobs 8 --cores 32 --memory 120GB --queue compute
+
+The scheduler runs here, and each Slurm job is one worker process for each core. Traffic uses TLS with keys made for
+this run, kept in --keys, which the nodes must share. If the jobs run out of time, run the same command again.
+"""
+
+import argparse
+import sys
+import tempfile
+
+from dask_jobqueue import SLURMCluster
+from distributed import Client
+
+import volrecon
+
+
+def parse_options(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("batch_file")
+    parser.add_argument("--jobs", type=int, default=1, help="Slurm jobs")
+    parser.add_argument("--cores", type=int, required=True, help="of each job")
+    parser.add_argument("--memory", required=True, help="of each job; allow 1.5GB a core or more")
+    parser.add_argument("--walltime", default="04:00:00")
+    parser.add_argument("--queue")
+    parser.add_argument("--account")
+    parser.add_argument("--interface", help="the network to use, such as ib0")
+    parser.add_argument("--keys", default=".", help="a shared folder for the temporary keys")
+    return parser.parse_args(arguments)
+
+
+def start_cluster(options, keys):
+    return SLURMCluster(
+        cores=options.cores,
+        processes=options.cores,
+        memory=options.memory,
+        walltime=options.walltime,
+        queue=options.queue,
+        account=options.account,
+        interface=options.interface,
+        security=True,
+        shared_temp_directory=keys,
+        scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+
+
+def main():
+    options = parse_options()
+    with tempfile.TemporaryDirectory(dir=options.keys) as keys, start_cluster(options, keys) as cluster:
+        cluster.scale(jobs=options.jobs)
+        with Client(cluster) as client:
+            client.wait_for_workers(1)  # however long the queue is
+            results = volrecon.batch(options.batch_file, client=client, verbose=True)
+    sys.exit(any(result["status"] == "failed" for result in results))
+
+
+if __name__ == "__main__":
+    main()

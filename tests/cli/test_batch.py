@@ -1,0 +1,76 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import circle, cone, lumpy, project, reconstruct, run_command, write_geometry
+
+import volrecon
+
+JOBS = """
+[defaults]
+geometry = "geometry.toml"
+output = "volumes/{name}.zarr"
+shape = [8, 40, 40]
+
+[[jobs]]
+input = "scans/*.npy"
+
+[[jobs]]
+input = "scans/a.npy"
+output = "volumes/smooth.zarr"
+filter = "hann"
+"""
+
+
+def statuses(folder):
+    return [job["status"] for job in json.loads((folder / "jobs.report.json").read_text())["jobs"]]
+
+
+def test_one_bad_scan_does_not_stop_the_rest_and_finished_ones_are_skipped(tmp_path):
+    keys, jobs = cone(circle(40)), tmp_path / "jobs.toml"
+    views = project(lumpy(20), keys, (16, 48))
+    (tmp_path / "scans").mkdir()
+    for name, scale in (("a", 1), ("b", np.nan), ("c", 2)):
+        np.save(tmp_path / "scans" / f"{name}.npy", views * scale)
+    write_geometry(tmp_path / "geometry.toml", keys)
+    jobs.write_text(JOBS)
+
+    result = run_command("batch", jobs)
+    assert (result.returncode, statuses(tmp_path)) == (1, ["done", "failed", "done", "done"])
+    assert "3 done, 0 skipped, 1 failed" in result.stdout and "no valid pixel" in result.stdout
+    assert not {"\r", "\x1b"} & set(result.stdout + result.stderr)
+    expected = reconstruct(volrecon.Scan(views, keys), shape=(8, 40, 40), filter="hann")
+    np.testing.assert_array_equal(volrecon.open_volume(tmp_path / "volumes" / "smooth.zarr"), expected)
+
+    np.save(tmp_path / "scans" / "b.npy", views)
+    assert (run_command("batch", jobs).returncode, statuses(tmp_path)) == (0, ["skipped", "done", "skipped", "skipped"])
+
+    jobs.write_text(JOBS.replace("hann", "cosine"))
+    assert "the filter" in volrecon.batch(jobs)[3]["error"]
+    assert [job["status"] for job in volrecon.batch(jobs, overwrite=True)] == ["skipped"] * 3 + ["done"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (JOBS.replace("filter", "fliter"), "Did you mean 'filter'"),
+        (JOBS.replace("smooth", "a"), "2 scans would be written"),
+        ("[[jobs]]\ninput = 'a'", "lacks the key 'output'"),
+        ("[jobs]\ninput = 'a'", r"\[\[jobs\]\]"),
+    ],
+)
+def test_a_wrong_file_is_refused_before_any_job(tmp_path, text, message):
+    (tmp_path / "scans").mkdir()
+    (tmp_path / "scans" / "a.npy").touch()
+    (tmp_path / "jobs.toml").write_text(text)
+    with pytest.raises(volrecon.InputError, match=message):
+        volrecon.batch(tmp_path / "jobs.toml")
+
+
+def test_the_example_script(tmp_path):
+    script = Path(__file__).parents[2] / "scripts" / "example_reconstruction.py"
+    assert "centre: 0.0200" in subprocess.check_output([sys.executable, script, tmp_path], text=True)
+    assert (tmp_path / "volume.png").exists()

@@ -1,0 +1,161 @@
+"""A real `dask scheduler` with separate `dask worker` processes."""
+
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import pytest
+from clusters import free_port, wait_until
+from distributed import Client
+from support import COMMAND, reconstruct, run_command
+
+import volrecon
+
+RECIPES = Path(__file__).parents[2] / "cluster"
+
+
+def test_a_worker_dies_and_another_joins_late(example, spy, processes, tmp_path):
+    address = processes.scheduler(tmp_path)
+    first = processes.worker(address, env=spy.environment)
+    spy.hold()
+    command = processes.start(*COMMAND, *example.command, "--scheduler", address, env=spy.environment)
+    wait_until(spy.held)
+    first.kill()
+    spy.release()
+    late = processes.worker(address, env=spy.environment)
+    assert command.wait(120) == 0
+    example.check()
+    by_first, by_late = ([tile for pid, tile in spy.executions() if int(pid) == worker.pid] for worker in (first, late))
+    assert (len(by_first), len(by_late)) == (3, example.TILES - 3)
+
+
+@pytest.mark.parametrize(
+    ("setup", "phrase"),
+    [
+        ("import volrecon; volrecon.__version__ = '0.0.1'", "runs volrecon 0.0.1"),
+        ("import sys; sys.modules['volrecon'] = None", "has no volrecon"),
+        (
+            "import os; exists = os.path.lexists; os.path.lexists = lambda path: exists(path) and 'views' not in path",
+            "cannot see",
+        ),
+    ],
+)
+def test_unfit_workers_are_reported_before_any_work(example, processes, tmp_path, setup, phrase):
+    (tmp_path / "sitecustomize.py").write_text(setup)
+    address = processes.scheduler(tmp_path)
+    processes.worker(address, env={**os.environ, "PYTHONPATH": str(tmp_path)})
+    result = run_command(*example.command, "--scheduler", address)
+    assert (result.returncode, phrase in result.stderr) == (2, True), result.stderr
+    assert not example.output.exists()
+
+
+def test_tasks_carry_no_arrays_and_the_workers_limits_count(example, processes, tmp_path, monkeypatch):
+    address, sent = processes.scheduler(tmp_path), []
+    processes.worker(address, "--memory-limit", "2GB")
+    with Client(address, set_as_default=False) as client:
+        submit = client.submit
+        monkeypatch.setattr(client, "submit", lambda *task, **options: sent.append(task) or submit(*task, **options))
+        reconstruct(example.scan, example.output, shape=(24, 64, 64), client=client)
+        example.check()
+        assert sent and max(len(pickle.dumps(task)) for task in sent) < 600
+        processes.worker(address, "--memory-limit", "400MB", "--name", "small")
+        client.wait_for_workers(2, timeout=60)
+        with pytest.raises(volrecon.InputError, match=r"worker small, 400 MB.*at least"):
+            volrecon.estimate(example.scan, client=client)
+
+
+def test_no_scheduler_at_the_address(example):
+    impatient = {**os.environ, "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "1s"}
+    result = run_command(*example.command, "--scheduler", f"tcp://127.0.0.1:{free_port()}", env=impatient)
+    assert (result.returncode, "cannot connect" in result.stderr) == (2, True), result.stderr
+
+
+def recipe_environment(**more):
+    return {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", **more}
+
+
+def make_keys(folder):
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is not installed")
+    subprocess.run([RECIPES / "hosts.sh", "keys", folder], check=True, capture_output=True)
+    return folder
+
+
+def test_tls_admits_only_the_holder_of_the_keys(example, processes, tmp_path):
+    keys, wrong_keys, port = make_keys(tmp_path / "keys"), make_keys(tmp_path / "wrong"), free_port()
+    env = recipe_environment(PORT=str(port))
+    processes.start(RECIPES / "hosts.sh", "scheduler", keys, "127.0.0.1", env=env)
+    processes.start(RECIPES / "hosts.sh", "workers", keys, "127.0.0.1", 1, env=env)
+    assert processes.start(RECIPES / "hosts.sh", "run", keys, "127.0.0.1", *example.command, env=env).wait(120) == 0
+    example.check()
+    env["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "2s"
+    again = [*example.command, "--overwrite"]
+    assert processes.start(RECIPES / "hosts.sh", "run", wrong_keys, "127.0.0.1", *again, env=env).wait(120) == 2
+    assert run_command(*again, "--scheduler", f"tls://127.0.0.1:{port}", env=env).returncode == 2
+
+
+@pytest.fixture
+def hosts():
+    """Three network namespaces on a bridge that lies within the first, as the command prefix that enters each."""
+    names = [f"volrecon-{uuid.uuid4().hex[:8]}" for _ in range(3)]
+    if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", names[0]], capture_output=True).returncode:
+        pytest.skip("network namespaces need root and iproute2")
+    try:
+        steps = [f"-n {names[0]} link add net type bridge"]
+        for number, name in enumerate(names[1:]):
+            steps += [f"netns add {name}", f"-n {names[0]} link add to{number} type veth peer name net netns {name}"]
+            steps += [f"-n {names[0]} link set to{number} master net up"]
+        for number, name in enumerate(names, 1):
+            steps += [
+                f"-n {name} {step}"
+                for step in (f"addr add 10.77.0.{number}/24 dev net", "link set net up", "link set lo up")
+            ]
+        for step in steps:
+            subprocess.run(["ip", *step.split()], check=True)
+        yield [["ip", "netns", "exec", name, RECIPES / "hosts.sh"] for name in names]
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+
+
+def test_the_recipe_for_several_hosts(hosts, example, spy, processes, tmp_path):
+    keys, env = make_keys(tmp_path / "keys"), recipe_environment(PYTHONPATH=str(spy.folder))
+    processes.start(*hosts[0], "scheduler", keys, "10.77.0.1", env=recipe_environment())
+    for host in hosts[1:]:
+        processes.start(*host, "workers", keys, "10.77.0.1", 1, env=env)
+    spy.hold()
+    command = processes.start(*hosts[0], "run", keys, "10.77.0.1", *example.command, env=env)
+    wait_until(lambda: len(spy.held()) == 2)
+    spy.release()
+    assert command.wait(120) == 0
+    example.check()
+    assert len({process for process, _ in spy.executions()}) == 2
+
+
+def test_the_kubernetes_recipe_fits_the_schema():
+    import kubernetes_validate
+    import yaml
+
+    documents = list(yaml.safe_load_all((RECIPES / "kubernetes.yaml").read_text()))
+    kinds = [
+        kubernetes_validate.validate(document, kubernetes_validate.latest_version(), strict=True) and document["kind"]
+        for document in documents
+    ]
+    assert kinds == ["Service", "Deployment", "Deployment", "Job", "NetworkPolicy"]
+
+
+def test_a_script_needs_no_main_guard(example, tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import sys, volrecon, volrecon._execution.executor as executor\n"
+        "executor._WORTH_PROCESSES = 0\n"
+        "print('started')\n"
+        "scan = volrecon.open_scan(sys.argv[2], geometry=sys.argv[5])\n"
+        "volrecon.reconstruct(scan, sys.argv[3], shape=(24, 64, 64), verbose=True)\n"
+    )
+    printed = subprocess.check_output([sys.executable, tmp_path / "script.py", *example.command], text=True)
+    assert (printed.count("started"), "worker process" in printed) == (1, True)
+    example.check()

@@ -1,0 +1,116 @@
+"""A cone-beam scan given view by view."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError
+from volrecon._geometry.grid import centred
+from volrecon._geometry.orbit import Orbit
+
+UP = np.array([0.0, 0.0, 1.0])
+
+
+def length(vectors: NDArray) -> NDArray:
+    return np.linalg.norm(vectors, axis=-1)
+
+
+def unit(vectors: NDArray) -> NDArray:
+    return vectors / length(vectors)[..., None]
+
+
+def dot(first: NDArray, second: NDArray) -> NDArray:
+    return np.sum(first * second, axis=-1)
+
+
+def frames(angles: NDArray) -> tuple[NDArray, NDArray]:
+    """At each angle, the directions of rising column numbers and of the central ray."""
+    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros_like(angles)
+    return np.stack([cos, sin, zero], axis=-1), np.stack([-sin, cos, zero], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class FreePath:
+    """For each view, in (x, y, z): the source, the detector's middle, and the steps to the next column and row.
+
+    A curved detector bends along its rows with the radius `bend`, by default that of a cylinder about the source.
+    """
+
+    vectors: NDArray  # [view, 4, xyz]
+    rows: int
+    columns: int
+    curved: bool = False
+    bend: float | None = None
+
+    def __post_init__(self) -> None:
+        volumes = dot(self.middles - self.sources, np.cross(self.column_steps, self.row_steps))
+        sizes = length(self.middles - self.sources) * length(self.column_steps) * length(self.row_steps)
+        if (flat := ~(np.abs(volumes) > 0.05 * sizes)).any():
+            raise InputError(
+                f"the vectors of view {int(flat.argmax())} describe no detector that faces its source. The 12 numbers "
+                "are the source, the detector's middle, the column step and the row step, each as x, y, z."
+            )
+
+    @classmethod
+    def from_orbit(cls, orbit: Orbit) -> "FreePath":
+        across, along = frames(orbit.angles)
+        sources = orbit.heights[:, None] * UP - orbit.radii[:, None] * along
+        if orbit.curved:
+            across, along = frames(orbit.angles - orbit.fan_angle(orbit.column_offset))
+        middles = sources + orbit.source_to_detector * along + orbit.row_offset * UP
+        middles += 0 if orbit.curved else orbit.column_offset * across
+        steps = orbit.column_pitch * across, orbit.row_pitch * np.broadcast_to(UP, across.shape)
+        return cls(np.stack([sources, middles, *steps], axis=1), orbit.rows, orbit.columns, orbit.curved)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.vectors), self.rows, self.columns
+
+    @property
+    def sources(self) -> NDArray:
+        return self.vectors[:, 0]
+
+    @property
+    def middles(self) -> NDArray:
+        return self.vectors[:, 1]
+
+    @property
+    def column_steps(self) -> NDArray:
+        return self.vectors[:, 2]
+
+    @property
+    def row_steps(self) -> NDArray:
+        return self.vectors[:, 3]
+
+    def normals(self, views: slice | NDArray = slice(None)) -> tuple[NDArray, NDArray]:
+        """At the detector's middle, the unit normal that points away from the source, and the radius of a curve."""
+        sources, middles, column_steps, row_steps = self.vectors[views].swapaxes(0, 1)
+        normals = unit(np.cross(column_steps, row_steps))
+        distances = dot(middles - sources, normals)
+        radii = np.abs(distances) if self.bend is None else np.full(len(normals), self.bend)
+        return normals * np.sign(distances)[:, None], radii
+
+    def points(self, views: slice | NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+        """Where the pixels that are `rows` and `columns` from the middle lie, [view, *pixels, xyz]."""
+        rows, columns = (np.asarray(part, float)[None, ..., None] for part in (rows, columns))
+        spread = (slice(None), *(None,) * (rows.ndim - 2))
+        _, middles, column_steps, row_steps = (part[spread] for part in self.vectors[views].swapaxes(0, 1))
+        if not self.curved:
+            return middles + columns * column_steps + rows * row_steps
+        normals, radii = self.normals(views)
+        radius = radii[:, None][spread]
+        angles = columns * length(column_steps)[..., None] / radius
+        arcs = radius * (np.sin(angles) * unit(column_steps) + (np.cos(angles) - 1) * normals[spread])
+        return middles + arcs + rows * row_steps
+
+    def rays(self, view: int) -> tuple[NDArray, NDArray]:
+        """The source and each pixel's direction, both broadcastable to [row, column, xyz]."""
+        pixels = self.points(slice(view, view + 1), centred(self.rows)[:, None], centred(self.columns)[None])[0]
+        return self.sources[view][None, None], pixels - self.sources[view]
+
+    def describe(self) -> str:
+        return f"cone beam, {'curved' if self.curved else 'flat'} detector, given by vectors"
+
+
+Geometry = Orbit | FreePath

@@ -1,0 +1,73 @@
+"""Forward projection of a stack of 2D images along parallel lines, by Joseph's method."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._kernels.isa import lane_numbers
+from volrecon._kernels.jit import kernel
+from volrecon._kernels.layout import aligned_zeros, whole_vectors
+from volrecon._kernels.vector import advance, fma, from_tuple, load, pointer, splat, store
+
+_BORDER = 2  # zeros round an image, so that no index needs a check
+_BAND = 8  # image lines that all rays cross before the next ones, and that stay in the cache meanwhile
+
+
+def project_stack(images: NDArray, angles: NDArray, offsets: NDArray) -> NDArray:
+    """The integrals [image, angle, offset] of `images` [image, y, x] along x cos + y sin = offset.
+
+    Lengths are in pixels, from the middle of the image.
+    """
+    count, height, length = images.shape
+    padded = aligned_zeros((height + 2 * _BORDER, length + 2 * _BORDER, whole_vectors(count)))
+    padded[_BORDER:-_BORDER, _BORDER:-_BORDER, :count] = images.transpose(1, 2, 0)
+    sinograms = np.empty((count, len(angles), len(offsets)), np.float32)
+    _project(padded, angles, offsets, aligned_zeros((len(offsets), padded.shape[2])), sinograms, lane_numbers())
+    return sinograms
+
+
+@kernel
+def _project(
+    images: NDArray, angles: NDArray, offsets: NDArray, sums: NDArray, sinograms: NDArray, numbers: tuple
+) -> None:
+    lanes, step = from_tuple(numbers), len(numbers)
+    height, length, depth = images.shape
+    for view in range(len(angles)):
+        # A ray steps along the axis that it follows more closely, and is interpolated across the other.
+        main, other = math.cos(angles[view]), math.sin(angles[view])
+        lines, line_stride, cells, cell_stride = height, length * depth, length, depth
+        if abs(main) < abs(other):
+            main, other, lines, line_stride, cells, cell_stride = other, main, cells, cell_stride, lines, line_stride
+        drift = -other / main
+        sums[:] = 0
+        for first in range(_BORDER, lines - _BORDER, _BAND):
+            last = min(first + _BAND, lines - _BORDER)
+            for ray in range(len(offsets)):
+                start = offsets[ray] / main + (cells - 1) / 2 - drift * (lines - 1) / 2
+                if abs(start + drift * first - (cells - 1) / 2) > cells / 2 + _BAND:
+                    continue
+                for z in range(0, depth, 2 * step):
+                    # The last vector of an odd number is computed twice.
+                    second = min(step, depth - step - z)
+                    a, b = splat(lanes, 0.0), splat(lanes, 0.0)
+                    for line in range(first, last):
+                        place = min(max(start + drift * line, 0.0), cells - 2.0)
+                        cell = int(place)
+                        right = np.float32(place - cell)
+                        left, source = (
+                            np.float32(1) - right,
+                            advance(pointer(images), line * line_stride + cell * cell_stride + z),
+                        )
+                        a = fma(load(lanes, source, 0), left, fma(load(lanes, source, cell_stride), right, a))
+                        b = fma(
+                            load(lanes, source, second), left, fma(load(lanes, source, cell_stride + second), right, b)
+                        )
+                    target = advance(pointer(sums), ray * depth + z)
+                    a, b = a + load(lanes, target, 0), b + load(lanes, target, second)
+                    store(target, 0, a)
+                    store(target, second, b)
+        stretch = np.float32(1 / abs(main))
+        for image in range(len(sinograms)):
+            for ray in range(len(offsets)):
+                sinograms[image, view, ray] = sums[ray, image] * stretch

@@ -1,0 +1,61 @@
+"""Exact reconstruction on a helix, after Katsevich (2002).
+
+Exact up to sampling at any cone angle, also for objects longer than the scan. It uses only the rays inside the
+Tam-Danielsson window, so at a low pitch it is noisier than wfbp.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._engines.katsevich import KappaFilter, TamBackprojector, TamWindow
+from volrecon._errors import InputError
+from volrecon._geometry.angles import gap_warnings, usual_step
+from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.grid import GridRequest
+from volrecon._geometry.orbit import Orbit
+from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
+from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings
+
+
+def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+    window = TamWindow(orbit)
+    if abs(orbit.feed) > window.largest_feed:
+        largest = math.floor(orbit.pitch * window.largest_feed / abs(orbit.feed) * 1000) / 1000
+        raise InputError(
+            f"the detector is too short for katsevich at pitch {orbit.pitch:.3f}. The largest pitch it allows is "
+            f"{largest:g}, a feed of {window.largest_feed:.4g} mm a turn. Use wfbp, or scan with less feed."
+        )
+    field = window.field()
+    if field.top <= field.bottom:
+        raise InputError(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees, too few for any voxel.")
+    backprojector = TamBackprojector(window, request.resolve(field), settings.interpolation)
+    stages = _FilterViews(backprojector, settings), BackprojectionStage(backprojector, 3e9)
+    used = abs(orbit.feed) / window.largest_feed
+    notes = [f"exact; the pitch is {used:.0%} of the largest that the detector allows"]
+    return Recipe(backprojector.grid, stages, notes, gap_warnings(window.steps.max(), usual_step(orbit.angles)))
+
+
+class _FilterViews(FilterStage):
+    def __init__(self, backprojector: TamBackprojector, settings: Settings) -> None:
+        super().__init__(backprojector.filtered_shape)
+        self._window, self._engine = backprojector.window, KappaFilter(backprojector, settings.filter, settings.cutoff)
+        if self.shape[2] < 2 * self.chunk[2]:
+            self.chunk = (*self.chunk[:2], self.shape[2])
+
+    def tiles(self) -> Iterator[Shape]:
+        # Kappa lines cross the rows, so fewer rows would save nothing.
+        return iter(dict.fromkeys((*tile[:2], self.shape[2]) for tile in super().tiles()))
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        window = self._window
+        images = inputs[VIEWS][window.order[box[0].start : box[0].stop + 1], slice(0, window.orbit.rows)]
+        return self._engine.apply(images, window.steps[box[0]])[:, :, box[2]]
+
+    def cost(self, tile: Shape) -> Cost:
+        orbit = self._window.orbit
+        image, lines = orbit.rows * orbit.columns, self._engine.line_count * orbit.columns
+        memory = FLOAT * ((tile[0] + 20) * image + 30 * lines + math.prod(tile))
+        return Cost(memory, FLOAT * (tile[0] + 1) * image, tile[0] * (image + lines) / FILTER_RATE)
