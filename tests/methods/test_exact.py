@@ -100,9 +100,9 @@ def small_circles(views=160):
 def test_the_first_stages_give_the_radon_derivative_of_a_ball():
     centre, radius = np.array([6.0, -4.0, 3.0]), 14.0
     ball = Phantom((Ellipsoid(tuple(centre[::-1]), (radius,) * 3, 1, order=2),))
-    vectors = small_circles().reshape(-1, 4, 3)
+    vectors = small_circles().reshape(-1, 4, 3) * [[1], [1], [0.5], [0.5]]
     vectors[:, 2:] += 0.1 * vectors[:, :1:-1] * [[1], [0.3]]  # sheared
-    arrays = {"views": project(ball, on_path(vectors), (64, 64))}
+    arrays = {"views": project(ball, on_path(vectors), (96, 96))}
     lines, radon, *_ = Reconstruction(volrecon.Scan(arrays["views"], on_path(vectors))).recipe.stages
 
     def slope(normals, offsets):

@@ -18,8 +18,8 @@ from volrecon._kernels.radon import add_crossings
 
 UNMET = np.float32(1e30)  # marks a plane that the path does not cross
 _LINKS_AT_A_TIME = 8
-# Projection, a difference and the later interpolation blur with variances of 1/6, 1/12 and 1/6 pixel squared.
-_SHARPENING = np.float32(5 / 24)
+# Undoes the blur of the projection and of a difference, whose variances are about 1/7 and 1/12 pixel squared.
+_SHARPENING = np.float32(0.11)
 
 
 class DetectorLines:
@@ -33,7 +33,7 @@ class DetectorLines:
     def __init__(self, path: FreePath) -> None:
         self.path = path
         self.angles = np.linspace(0, math.pi, math.ceil(math.pi / 2 * max(path.rows, path.columns)), endpoint=False)
-        self.offsets = centred(math.ceil(math.hypot(path.rows, path.columns)) + 3)
+        self.offsets = centred(math.ceil(math.hypot(path.rows, path.columns)) + 5)
         self.shape = len(path.vectors), len(self.angles), len(self.offsets)
 
     def compute(self, images: NDArray, views: slice, angles: slice) -> NDArray:

@@ -5,6 +5,7 @@ import math
 from numpy.typing import NDArray
 
 from volrecon._kernels.jit import inline, kernel
+from volrecon._kernels.resampling import cubic_weights
 
 
 @inline
@@ -22,9 +23,9 @@ def _line(normals: NDArray, n: int, poses: NDArray, view: int) -> tuple[float, f
 
 
 @inline
-def _between(lines: NDArray, view: int, slot: int, place: float) -> float:
-    cell = min(int(place), lines.shape[2] - 2)
-    return lines[view, slot, cell] + (place - cell) * (lines[view, slot, cell + 1] - lines[view, slot, cell])
+def _between(lines: NDArray, view: int, slot: int, cell: int, taps: tuple[float, ...]) -> float:
+    before = taps[0] * lines[view, slot, cell - 1] + taps[1] * lines[view, slot, cell]
+    return before + taps[2] * lines[view, slot, cell + 1] + taps[3] * lines[view, slot, cell + 2]
 
 
 @kernel
@@ -60,14 +61,15 @@ def add_crossings(
                 weight = steepness * (trust[one] + t * (trust[two] - trust[one]))
                 weights[n, plane] += weight
                 place = offset0 + t * (offset - offset0) + (offset_count - 1) / 2
-                if not 0 < place < offset_count - 1:
+                if not 1 < place < offset_count - 2:
                     continue
                 position = (angle0 + t * turn + 2 * math.pi) * (angle_count / math.pi)
-                value, lower = 0.0, int(position)
+                value, lower, taps = 0.0, int(position), cubic_weights(place - int(place))
                 for k in range(lower, lower + 2):
-                    share, at = 1 - abs(position - k), place
+                    share, cell, own = 1 - abs(position - k), int(place), taps
                     while k >= angle_count:  # half a turn on is the same line, run backwards
-                        k, share, at = k - angle_count, -share, offset_count - 1 - at
-                    near, far = _between(lines, one, slots[k], at), _between(lines, two, slots[k], at)
+                        k, share, cell = k - angle_count, -share, offset_count - 2 - cell
+                        own = own[3], own[2], own[1], own[0]
+                    near, far = _between(lines, one, slots[k], cell, own), _between(lines, two, slots[k], cell, own)
                     value += share * (near + t * (far - near))
                 sums[n, plane] += weight * value * (gain0 + t * (gain - gain0))

@@ -1,0 +1,50 @@
+"""Measure volrecon beside its peers, and rewrite the tables of docs/performance.md.
+
+    python scripts/benchmark.py [SECTION ...] [--folder SCRATCH] [--cores 2] [--no-write]
+
+Run nothing else meanwhile. The section `helix` needs 45 GB of disk, and `cylinder` needs VOLRECON_TEST_DATA.
+"""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+from benchmarks import capacity, speed
+from benchmarks.harness import Bench, machine, replace_table
+
+SECTIONS = {
+    "fdk": speed.fdk,
+    "cylinder": speed.cylinder,
+    "helical": speed.helical,
+    "grangeat": speed.grangeat,
+    "memory": capacity.memory,
+    "workers": capacity.workers,
+    "model": capacity.model,
+    "helix": capacity.long_helix,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--folder", type=Path, help="for the scans, which a later run reuses (default: temporary)")
+    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--no-write", action="store_true", help="only print")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}")
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.cores])
+    with tempfile.TemporaryDirectory() as temporary:
+        bench = Bench(options.folder or Path(temporary), options.cores)
+        for name in options.sections or SECTIONS:
+            table = SECTIONS[name](bench)
+            print(f"\n{name}\n{table}", flush=True)
+            if not options.no_write:
+                replace_table("performance.md", "machine", machine(options.cores))
+                replace_table("performance.md", name, table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,134 @@
+"""Memory, scaling, and a model of a large cluster."""
+
+import json
+import math
+import os
+import shutil
+
+import numpy as np
+import zarr
+
+import volrecon
+from benchmarks import scans
+from benchmarks.harness import table
+from benchmarks.speed import fdk_run
+from volrecon._api.reconstruction import Reconstruction
+from volrecon._execution.plan import plan_steps
+from volrecon._execution.resources import WORKER_PROCESS
+
+
+def _memory_figures(run):
+    return f"{run.estimated_memory / 1e6:.0f}", f"{run.peak_memory / 1e6:.0f}"
+
+
+def memory(bench):
+    cone, helix = bench.scan("cone512-720", scans.cone(512, 720)), bench.scan("clinical9", scans.clinical(9))
+    planar = scans.cone(512, 720)["geometry"]
+    (bench.folder / "fan.toml").write_text(f'beam = "fan"\npixel_size = [0.5, {planar["pixel_size"]}]')
+    cases = [
+        ("fdk", cone, scans.cube(512), 1500), ("fdk", cone, scans.cube(512), 900), ("fdk", cone, scans.cube(512), 600),
+        ("fbp", cone, (*scans.cube(512), "--geometry", bench.folder / "fan.toml"), 950),
+        ("wfbp", helix, scans.slab(256), 1100), ("helical-180li", helix, scans.slab(256), 1500),
+        ("katsevich", helix, scans.slab(256), 950),
+        ("grangeat", bench.scan("circles256", scans.two_circles(256)), scans.cube(256), 950),
+    ]  # fmt: skip
+    rows = []
+    for number, (method, scan, grid, budget) in enumerate(cases):
+        empty_cache = {"VOLRECON_CACHE_DIR": str(bench.folder / f"cache{number}")}
+        run = bench.run(scan, "--method", method, *grid, "--memory", f"{budget}MB", environment=empty_cache)
+        shutil.rmtree(empty_cache["VOLRECON_CACHE_DIR"])
+        rows.append([f"`{method}`", budget, *_memory_figures(run), f"{run.seconds:.0f}"])
+    return table(["", "budget, MB", "estimate", "measured peak", "seconds"], rows)
+
+
+def workers(bench):
+    one, all_cores = fdk_run(bench, cores=1), fdk_run(bench)
+    rows = [
+        [1, f"{one.seconds:.1f}", "1"],
+        [bench.cores, f"{all_cores.seconds:.1f}", f"{one.seconds / all_cores.seconds:.2f}"],
+    ]
+    return table(["workers", "seconds", "speed"], rows)
+
+
+def _repeated_turn(bench, turns):
+    """A helix through an object that does not change along z, so that its turns can be links to one another."""
+    description, path = scans.clinical(1), bench.folder / f"repeated{turns}.zarr"
+    description["phantom"]["ellipsoids"] = description["phantom"]["ellipsoids"][:1]
+    description["phantom"]["ellipsoids"][0]["half_axes"][0] = 1e8
+    shutil.rmtree(path, ignore_errors=True)
+    shutil.copytree(bench.scan("one-turn", description), path)
+    metadata = json.loads((path / "projections/zarr.json").read_text())
+    metadata["shape"][0] *= turns
+    (path / "projections/zarr.json").write_text(json.dumps(metadata))
+    chunks = scans.CLINICAL_VIEWS // zarr.open_array(path / "projections").chunks[0]
+    for chunk in range(chunks, chunks * turns):
+        shutil.copytree(
+            path / f"projections/c/{chunk % chunks}", path / f"projections/c/{chunk}", copy_function=os.link
+        )
+    return path
+
+
+def long_helix(bench):
+    rows, first = [], None
+    for turns in (14, 140):
+        run = bench.run(_repeated_turn(bench, turns), "--voxel-size", f"{scans.ROW},0.97,0.97", "--memory", "1.5GB")
+        first = first or run.seconds
+        size = turns * scans.CLINICAL_VIEWS * 64 * 736 * 4 / 1e9
+        rows.append(
+            [
+                turns,
+                f"{size:.1f}",
+                run.volume.shape[0],
+                f"{run.seconds:.0f}",
+                f"{run.seconds / first:.1f}",
+                *_memory_figures(run),
+            ]
+        )
+    shutil.rmtree(bench.folder / "volume.zarr")
+    return table(["turns", "GB of views", "slices", "seconds", "times as long", "estimated MB", "peak MB"], rows)
+
+
+def _steps(side, views, cores):
+    description = scans.cone(side, views)
+    scan = volrecon.Scan(
+        np.broadcast_to(np.float32(0), description["shape"]), {**description["geometry"], "values": "line_integrals"}
+    )
+    work = Reconstruction(scan, shape=(side,) * 3, voxel_size=256 / side).work(True)
+    return plan_steps(work, 0.7 * 4e9 - WORKER_PROCESS, cores)
+
+
+def model(bench):
+    """The planner's tasks for 4096^3, at the cost for each unit of work that the 512^3 run measured."""
+    run, small = fdk_run(bench), _steps(512, 720, bench.cores)
+    pace = [run.stage_seconds(step.stage.name) / (step.full_tasks * step.cost.seconds) for step in small[:3]]
+    rows = []
+    for cores in (16, 64, 256, 1024):
+        steps = _steps(4096, 5760, cores)
+        seconds = [
+            math.ceil(len(step.tiling) / cores)
+            * step.full_tasks
+            / len(step.tiling)
+            * step.cost.seconds
+            * pace[min(number, 2)]
+            for number, step in enumerate(steps)
+        ]
+        moved = [step.full_tasks * step.cost.read + step.stored_bytes for step in steps]
+        limited = (
+            sum(max(time, size / rate) for time, size in zip(seconds, moved, strict=True))
+            for rate in (math.inf, 1e10, 1e9)
+        )
+        rows.append([
+            cores, f"{sum(len(step.tiling) for step in steps):,}", f"{sum(moved) / 1e12:.1f}",
+            f"{moved[0] / seconds[0] / 1e9:.1f}", f"{moved[1] / seconds[1] / 1e9:.1f}", *(f"{time / 60:.1f}" for time in limited),
+        ])  # fmt: skip
+    header = [
+        "cores",
+        "tasks",
+        "TB moved",
+        "GB/s wanted, filtering",
+        "back-projecting",
+        "minutes",
+        "at 10 GB/s",
+        "at 1 GB/s",
+    ]
+    return table(header, rows)

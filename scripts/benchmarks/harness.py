@@ -1,0 +1,126 @@
+"""Running the command as a user would, and writing down what it took."""
+
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import volrecon
+from volrecon._api.simulation import Simulation
+
+DOCS = Path(__file__).resolve().parents[2] / "docs"
+
+
+def smooth_phantom(radius, length=None):
+    """A smooth body with off-centre inserts, as the [phantom] table of a description."""
+    rng = np.random.default_rng(1)
+    parts = [
+        {"half_axes": [length or 0.9 * radius, 0.85 * radius, 0.95 * radius], "value": 0.02, "turn": 17, "order": 3}
+    ]
+    for _ in range(6):
+        centre, half_axes = rng.uniform(-0.4, 0.4, 3) * radius, rng.uniform(0.08, 0.25, 3) * radius
+        parts.append({"center": centre.tolist(), "half_axes": half_axes.tolist(), "value": 0.01, "order": 3})
+    return {"ellipsoids": parts}
+
+
+def coordinates(volume):
+    axes = zip(volume.origin, volume.voxel_size, volume.shape, strict=True)
+    return [start + size * np.arange(count) for start, size, count in axes]
+
+
+def relative_error(values, truth):
+    return float(np.linalg.norm(np.asarray(values, float) - truth) / np.linalg.norm(truth))
+
+
+def error_of(volume, description, every=16):
+    """On every so many slices."""
+    zs, ys, xs = coordinates(volume)
+    slices = slice(min(every // 2, len(zs) // 2), None, every)
+    return relative_error(volume[slices], Simulation(description).phantom.sample(zs[slices], ys, xs))
+
+
+@dataclass
+class Run:
+    seconds: float
+    peak_memory: float  # the sum of the resident sizes of all its processes, sampled every 50 ms
+    estimated_memory: float
+    volume: volrecon.Volume
+
+    def stage_seconds(self, name):
+        return self.volume.record["stages"][name]["task_seconds"]
+
+
+class Bench:
+    def __init__(self, folder, cores):
+        self.folder, self.cores, self.shared = folder, cores, {}
+
+    def scan(self, name, description):
+        path = self.folder / f"{name}.zarr"
+        if not path.exists():
+            volrecon.simulate(description, path)
+        return path
+
+    def run(self, scan, *options, cores=None, repeats=1, environment=None):
+        """The median by time of `repeats` whole commands, after a small one that fills the compile cache."""
+        options = [*map(str, options), "--workers", str(cores or self.cores)]
+        self._once(scan, [*options, "--shape", "1,8,8"], environment) if repeats > 1 else None
+        return sorted((self._once(scan, options, environment) for _ in range(repeats)), key=lambda run: run.seconds)[
+            repeats // 2
+        ]
+
+    def _once(self, scan, options, environment):
+        output = self.folder / "volume.zarr"
+        shutil.rmtree(output, ignore_errors=True)
+        command = [sys.executable, "-m", "volrecon", "reconstruct", scan, output, *options]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        started, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, text=True, env={**os.environ, **(environment or {})}, **pipes)
+        family, samples = [process], 0
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)] if samples % 20 == 5 else family
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            samples += 1
+            time.sleep(0.05)
+        seconds, printed = time.perf_counter() - started, process.communicate()[0]
+        if "\ndone" not in printed:
+            raise RuntimeError(printed)
+        size, unit = re.search(r"peak memory ([\d.]+) (.)B", printed).groups()
+        return Run(seconds, peak, float(size) * {"M": 1e6, "G": 1e9}[unit], volrecon.open_volume(output))
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine(cores):
+    from llvmlite.binding import get_host_cpu_name
+
+    from volrecon._kernels.isa import chosen
+
+    processor = platform.processor()
+    with suppress(OSError, TypeError):
+        processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "zarr", "distributed", "itk-rtk"))
+    return (
+        f"{cores} cores of an {processor} ({get_host_cpu_name()}, kernel `{chosen()}`), "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}.\nPython {platform.python_version()}, {libraries}."
+    )
+
+
+def replace_table(page, name, text):
+    """Rewrite the part of a page of the manual between <!-- name --> and <!-- end -->."""
+    path = DOCS / page
+    before, rest = path.read_text().split(f"<!-- {name} -->")
+    path.write_text(f"{before}<!-- {name} -->\n{text}\n{rest[rest.index('<!-- end -->') :]}")

@@ -1,0 +1,114 @@
+"""Whole commands beside RTK, and beside one another."""
+
+import os
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import zarr
+from scipy.ndimage import gaussian_filter
+
+import volrecon
+from benchmarks import scans
+from benchmarks.harness import coordinates, error_of, relative_error, table
+from volrecon._api.simulation import Simulation
+from volrecon._engines.katsevich import TamWindow
+from volrecon._formats.views import Views
+
+RTK_SHARE = 8  # RTK is timed on every eighth view; its time is in proportion to the views
+
+
+def rtk_seconds(bench, side, views):
+    from benchmarks import rtk
+
+    description = scans.cone(side, views)
+    projections = zarr.open_array(bench.scan(f"cone{side}-{views}", description) / "projections")[::RTK_SHARE]
+    degrees = np.arange(0, views, RTK_SHARE) * 360 / views
+    return RTK_SHARE * rtk.fdk(projections, description["geometry"], degrees, (side,) * 3, 256 / side, bench.cores)[1]
+
+
+def fdk_run(bench, **options):
+    return bench.run(bench.scan("cone512-720", scans.cone(512, 720)), *scans.cube(512), repeats=3, **options)
+
+
+def fdk(bench):
+    from benchmarks import rtk
+
+    description, peer = scans.cone(512, 720), rtk_seconds(bench, 512, 720)
+    views = zarr.open_array(bench.scan("cone512-720", description) / "projections")[:]
+    # The slices of `error_of`, from all the views.
+    theirs, _ = rtk.fdk(
+        views, description["geometry"], np.arange(720) / 2, (32, 512, 512), (8, 0.5, 0.5), bench.cores, 0.25
+    )
+    del views
+    axis = (np.arange(512) - 255.5) / 2
+    truth = Simulation(description).phantom.sample(axis[8::16], axis, axis)
+    rows = [["RTK, its FDK filter alone", f"{peer:.0f}", "1", f"{relative_error(theirs, truth):.4%}", ""]]
+    for kernel in ("", "avx2"):
+        run = fdk_run(bench, environment={"VOLRECON_KERNEL": kernel})
+        figures = f"{run.seconds:.1f}", f"{peer / run.seconds:.1f}", f"{error_of(run.volume, description):.4%}"
+        rows.append(["volrecon" + f", {kernel} kernel" * bool(kernel), *figures, f"{run.peak_memory / 1e9:.2f}"])
+    return table(["", "seconds", "times RTK's speed", "error", "peak GB"], rows)
+
+
+def cylinder(bench):
+    from benchmarks import rtk
+
+    folder = Path(os.environ["VOLRECON_TEST_DATA"]) / "cone-cylinder"
+    keys = tomllib.loads((folder / "geometry.toml").read_text())
+    volume = bench.run(folder / "views", "--geometry", folder / "geometry.toml").volume
+    scan = volrecon.open_scan(folder / "views", folder / "geometry.toml")
+    views, tail = Views(scan._views)[np.arange(360), slice(0, 350)], 350 // 4
+    # The same continuation of the truncated rows as volrecon's filter makes.
+    fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
+    views = np.concatenate([views[..., :1] * fade[::-1], views, views[..., -1:] * fade], axis=2, dtype=np.float32)
+    keys["axis_column"] += tail
+    theirs, _ = rtk.fdk(views, keys, -np.arange(360), (280, 240, 240), volume.voxel_size, bench.cores)
+    ours, (_, ys, xs) = volume[35:-35, 57:-57, 57:-57], coordinates(volume)
+    inside = np.hypot(ys[57:-57, None], xs[57:-57]) < 27
+    difference = relative_error(gaussian_filter(ours, 1.5)[:, inside], gaussian_filter(theirs, 1.5)[:, inside])
+    return f"The two differ by {difference:.2%}."
+
+
+def updates(run, description, method):
+    """The pairs of a covered voxel and a view that the method uses for it, from a sample of the voxels."""
+    volume, orbit = run.volume, Simulation(description)._geometry
+    covered = np.prod(volume.shape) - volume.record["uncovered_voxels"]
+    if method == "fdk":
+        return covered * len(orbit.angles)
+    rng = np.random.default_rng(0)
+    zs, ys, xs = (rng.choice(axis, 2000) for axis in coordinates(volume))
+    us, distances = orbit.project(slice(None), ys, xs)
+    vs = (zs - orbit.heights[:, None]) * orbit.source_to_detector / distances
+    bottom, top = np.sort(TamWindow(orbit).edges(us), axis=0) if method == "katsevich" else orbit.v_edges
+    return (
+        covered
+        * ((vs > bottom) & (vs < top)).sum(axis=0)[np.hypot(ys, xs) < orbit.radius_seen(orbit.short_side)].mean()
+    )
+
+
+def helical(bench):
+    rows, helix, reference = [], scans.clinical(9), None
+    for method in ("fdk", "wfbp", "katsevich"):
+        description = scans.cone(512, 720) if method == "fdk" else helix
+        scan = bench.scan("clinical9", helix)
+        run = fdk_run(bench) if method == "fdk" else bench.run(scan, "--method", method, *scans.slab(512), repeats=3)
+        rates = updates(run, description, method) / np.array([run.seconds, run.stage_seconds("volume") / bench.cores])
+        reference = rates if method == "fdk" else reference
+        shares = (f"{rate / 1e9:.2f} ({rate / full:.0%})" for rate, full in zip(rates, reference, strict=True))
+        rows.append([f"`{method}`", f"{run.seconds:.1f}", *shares, f"{error_of(run.volume, description):.3%}"])
+    return table(["", "seconds", "G updates a second, whole command", "back-projection tasks alone", "error"], rows)
+
+
+def grangeat(bench):
+    rows, before = [], None
+    for side in (128, 256, 512):
+        description = scans.two_circles(side)
+        run = bench.run(bench.scan(f"circles{side}", description), *scans.cube(side), repeats=3 if side < 512 else 1)
+        work = sum(stage["task_seconds"] for stage in run.volume.record["stages"].values())
+        growth = f"N^{np.log2(work / before):.1f}" if before else ""
+        peer = f"{rtk_seconds(bench, 256, 480):.1f}" if side == 256 else ""
+        figures = f"{run.seconds:.1f}", peer, f"{work:.1f}", growth, f"{error_of(run.volume, description):.3%}"
+        rows.append([f"{side}^3 from {description['shape'][0]}", *figures])
+        before = work
+    return table(["voxels and views", "seconds", "RTK's FDK", "task seconds", "growth", "error"], rows)
