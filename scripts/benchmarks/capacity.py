@@ -22,14 +22,14 @@ def _memory_figures(run):
 
 
 def memory(bench):
-    cone, helix = bench.scan("cone512-720", scans.cone(512, 720)), bench.scan("clinical9", scans.clinical(9))
+    cone, helix = bench.scan("cone512-720", scans.cone(512, 720)), bench.scan("clinical5", scans.clinical(5))
     planar = scans.cone(512, 720)["geometry"]
     (bench.folder / "fan.toml").write_text(f'beam = "fan"\npixel_size = [0.5, {planar["pixel_size"]}]')
     cases = [
-        ("fdk", cone, scans.cube(512), 1500), ("fdk", cone, scans.cube(512), 900), ("fdk", cone, scans.cube(512), 600),
+        ("fdk", cone, scans.cube(512), 1100), ("fdk", cone, scans.cube(512), 600),
         ("fbp", cone, (*scans.cube(512), "--geometry", bench.folder / "fan.toml"), 950),
-        ("wfbp", helix, scans.slab(256), 1100), ("helical-180li", helix, scans.slab(256), 1500),
-        ("katsevich", helix, scans.slab(256), 950),
+        ("wfbp", helix, scans.slab(128), 1100), ("helical-180li", helix, scans.slab(128), 1500),
+        ("katsevich", helix, scans.slab(128), 950),
         ("grangeat", bench.scan("circles256", scans.two_circles(256)), scans.cube(256), 950),
     ]  # fmt: skip
     rows = []
@@ -71,7 +71,7 @@ def _repeated_turn(bench, turns):
 def long_helix(bench):
     rows, first = [], None
     for turns in (14, 140):
-        run = bench.run(_repeated_turn(bench, turns), "--voxel-size", f"{scans.ROW},0.97,0.97", "--memory", "1.5GB")
+        run = bench.run(_repeated_turn(bench, turns), "--voxel-size", f"{scans.ROW},1.95,1.95", "--memory", "1.5GB")
         first = first or run.seconds
         size = turns * scans.CLINICAL_VIEWS * 64 * 736 * 4 / 1e9
         rows.append(

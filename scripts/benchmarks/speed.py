@@ -88,11 +88,11 @@ def updates(run, description, method):
 
 
 def helical(bench):
-    rows, helix, reference = [], scans.clinical(9), None
+    rows, helix, reference = [], scans.clinical(5), None
     for method in ("fdk", "wfbp", "katsevich"):
         description = scans.cone(512, 720) if method == "fdk" else helix
-        scan = bench.scan("clinical9", helix)
-        run = fdk_run(bench) if method == "fdk" else bench.run(scan, "--method", method, *scans.slab(512), repeats=3)
+        scan = bench.scan("clinical5", helix)
+        run = fdk_run(bench) if method == "fdk" else bench.run(scan, "--method", method, *scans.slab(256), repeats=3)
         rates = updates(run, description, method) / np.array([run.seconds, run.stage_seconds("volume") / bench.cores])
         reference = rates if method == "fdk" else reference
         shares = (f"{rate / 1e9:.2f} ({rate / full:.0%})" for rate, full in zip(rates, reference, strict=True))
@@ -102,13 +102,14 @@ def helical(bench):
 
 def grangeat(bench):
     rows, before = [], None
-    for side in (128, 256, 512):
+    bench.run(bench.scan("circles128", scans.two_circles(128)))  # fills the compile cache
+    for side in (128, 256, 384):
         description = scans.two_circles(side)
-        run = bench.run(bench.scan(f"circles{side}", description), *scans.cube(side), repeats=3 if side < 512 else 1)
+        run = bench.run(bench.scan(f"circles{side}", description), *scans.cube(side), repeats=3 if side == 256 else 1)
         work = sum(stage["task_seconds"] for stage in run.volume.record["stages"].values())
-        growth = f"N^{np.log2(work / before):.1f}" if before else ""
+        growth = f"N^{np.log(work / before[1]) / np.log(side / before[0]):.1f}" if before else ""
         peer = f"{rtk_seconds(bench, 256, 480):.1f}" if side == 256 else ""
         figures = f"{run.seconds:.1f}", peer, f"{work:.1f}", growth, f"{error_of(run.volume, description):.3%}"
         rows.append([f"{side}^3 from {description['shape'][0]}", *figures])
-        before = work
+        before = side, work
     return table(["voxels and views", "seconds", "RTK's FDK", "task seconds", "growth", "error"], rows)

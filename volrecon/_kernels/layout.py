@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from volrecon._kernels.isa import WIDEST
-from volrecon._kernels.jit import kernel
+from volrecon._kernels.jit import inline, kernel
+from volrecon._kernels.vector import Pointer, advance, pointer, transpose_tile
 
 _CACHE_LINE = 64
 
@@ -60,27 +61,43 @@ class Block:
 
     def voxels(self) -> NDArray:
         """The sums as [z, y, x], with NaN where the scan did not cover a voxel."""
-        voxels = np.empty((self.slices, len(self.ys), len(self.xs)), np.float32)
+        voxels = aligned_empty((self.slices, len(self.ys), len(self.xs)), np.float32)
         _unpack(self.sums, self.spans, voxels)
         return voxels
+
+
+@inline
+def _transpose(
+    source: Pointer, source_stride: int, target: Pointer, target_stride: int, rows: int, columns: int
+) -> None:
+    if rows < 16 or columns < 16:
+        for column in range(columns):
+            for row in range(rows):
+                target[column * target_stride + row] = source[row * source_stride + column]
+        return
+    for first_column in range(0, columns, 16):
+        for first_row in range(0, rows, 16):
+            row, column = min(first_row, rows - 16), min(first_column, columns - 16)  # the last tiles overlap
+            tile = advance(source, row * source_stride + column)
+            transpose_tile(tile, source_stride, advance(target, column * target_stride + row), target_stride)
 
 
 @kernel
 def _unpack(sums: NDArray, spans: NDArray, voxels: NDArray) -> None:
     slices, height, length = voxels.shape
     for y in range(height):
-        for x0 in range(0, length, 32):
-            for z in range(slices):
-                for x in range(x0, min(x0 + 32, length)):
-                    voxels[z, y, x] = sums[y, x, z] if spans[y, x, 0] <= z < spans[y, x, 1] else np.nan
+        for x in range(length):
+            for z in range(spans[y, x, 0]):
+                sums[y, x, z] = np.nan
+            for z in range(spans[y, x, 1], slices):
+                sums[y, x, z] = np.nan
+        lines, target = advance(pointer(sums), y * length * sums.shape[2]), advance(pointer(voxels), y * length)
+        _transpose(lines, sums.shape[2], target, height * length, length, slices)
 
 
 @kernel
 def transpose_images(images: NDArray, transposed: NDArray) -> None:
-    """transposed[view, column, row] = images[view, row, column], in strips that stay in the cache."""
+    """transposed[view, column, row] = images[view, row, column]."""
     count, columns, rows = transposed.shape
-    for view in range(count):
-        for row0 in range(0, rows, 16):
-            for column in range(columns):
-                for row in range(row0, min(row0 + 16, rows)):
-                    transposed[view, column, row] = images[view, row, column]
+    for start in range(0, count * rows * columns, rows * columns):
+        _transpose(advance(pointer(images), start), columns, advance(pointer(transposed), start), rows, rows, columns)

@@ -261,3 +261,21 @@ def pick(_: Any, low: Any, high: Any, index: Any) -> Any:
         return result
 
     return low(low, high, index), lower
+
+
+@intrinsic
+def transpose_tile(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    """Transpose 16 x 16 floats in registers, so that every cache line is read and written whole."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        line, steps = ir.VectorType(ir.FloatType(), 16), [ir.IntType(64)(number) for number in range(16)]
+        rows = [_load(builder, values[0], builder.mul(values[1], step), line) for step in steps]
+        zips = [[half + lane // 2 + 16 * (lane % 2) for lane in range(16)] for half in (0, 8)]
+        for _ in range(4):
+            rows = [_shuffle(builder, rows[row], rows[row + 8], picks) for row in range(8) for picks in zips]
+        for row, step in zip(rows, steps, strict=True):
+            address = builder.gep(values[2], [builder.mul(values[3], step)])
+            builder.store(row, builder.bitcast(address, line.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return types.void(source, types.int64, target, types.int64), lower
