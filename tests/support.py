@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 
 import volrecon
+from volrecon._formats.volume import coordinates
 from volrecon._geometry.keys import build_geometry
 from volrecon._simulation.phantoms import Ellipsoid, Phantom
 
@@ -74,11 +75,6 @@ def reconstruct(scan, *arguments, **options):
 
 def warnings_of(volume):
     return " ".join(volume.record["warnings"])
-
-
-def coordinates(volume):
-    axes = zip(volume.origin, volume.voxel_size, volume.shape, strict=True)
-    return [start + size * np.arange(count) for start, size, count in axes]
 
 
 def radii(volume):

@@ -10,10 +10,14 @@ from volrecon._errors import InputError, JobError, ReconstructionWarning
 from volrecon._version import __version__
 
 if _TYPE_CHECKING:
-    from volrecon import paths
+    from volrecon import paths, quality
     from volrecon._api.batches import batch
+    from volrecon._api.calibrating import calibrate
     from volrecon._api.description import info
+    from volrecon._api.exporting import export
+    from volrecon._api.importing import import_scan
     from volrecon._api.reconstruction import estimate, reconstruct
+    from volrecon._api.reporting import report
     from volrecon._api.simulation import simulate
     from volrecon._formats.preview import preview
     from volrecon._formats.scan import Scan, open_scan
@@ -27,13 +31,18 @@ __all__ = [
     "Volume",
     "__version__",
     "batch",
+    "calibrate",
     "estimate",
+    "export",
+    "import_scan",
     "info",
     "open_scan",
     "open_volume",
     "paths",
     "preview",
+    "quality",
     "reconstruct",
+    "report",
     "simulate",
 ]
 
@@ -42,19 +51,23 @@ _HOMES = {
     "Scan": "_formats.scan",
     "Volume": "_formats.volume",
     "batch": "_api.batches",
+    "calibrate": "_api.calibrating",
     "estimate": "_api.reconstruction",
+    "export": "_api.exporting",
+    "import_scan": "_api.importing",
     "info": "_api.description",
     "open_scan": "_formats.scan",
     "open_volume": "_formats.volume",
     "preview": "_formats.preview",
     "reconstruct": "_api.reconstruction",
+    "report": "_api.reporting",
     "simulate": "_api.simulation",
 }
 
 
 def __getattr__(name: str) -> object:
-    if name == "paths":
-        return _import_module("volrecon.paths")
+    if name in ("paths", "quality"):
+        return _import_module(f"volrecon.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'volrecon' has no attribute {name!r}")
     return getattr(_import_module(f"volrecon.{_HOMES[name]}"), name)

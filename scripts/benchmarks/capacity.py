@@ -119,7 +119,8 @@ def model(bench):
         )
         rows.append([
             cores, f"{sum(len(step.tiling) for step in steps):,}", f"{sum(moved) / 1e12:.1f}",
-            f"{moved[0] / seconds[0] / 1e9:.1f}", f"{moved[1] / seconds[1] / 1e9:.1f}", *(f"{time / 60:.1f}" for time in limited),
+            f"{moved[0] / seconds[0] / 1e9:.1f}", f"{moved[1] / seconds[1] / 1e9:.1f}",
+            *(f"{time / 60:.1f}" for time in limited),
         ])  # fmt: skip
     header = [
         "cores",

@@ -17,6 +17,7 @@ import psutil
 
 import volrecon
 from volrecon._api.simulation import Simulation
+from volrecon._formats.volume import coordinates
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
@@ -31,11 +32,6 @@ def smooth_phantom(radius, length=None):
         centre, half_axes = rng.uniform(-0.4, 0.4, 3) * radius, rng.uniform(0.08, 0.25, 3) * radius
         parts.append({"center": centre.tolist(), "half_axes": half_axes.tolist(), "value": 0.01, "order": 3})
     return {"ellipsoids": parts}
-
-
-def coordinates(volume):
-    axes = zip(volume.origin, volume.voxel_size, volume.shape, strict=True)
-    return [start + size * np.arange(count) for start, size, count in axes]
 
 
 def relative_error(values, truth):
@@ -115,7 +111,8 @@ def machine(cores):
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "zarr", "distributed", "itk-rtk"))
     return (
         f"{cores} cores of an {processor} ({get_host_cpu_name()}, kernel `{chosen()}`), "
-        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}.\nPython {platform.python_version()}, {libraries}."
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}.\nPython "
+        f"{platform.python_version()}, {libraries}."
     )
 
 

@@ -89,7 +89,7 @@ def test_no_task_allocates_more_than_the_planner_allows_it(method):
             stage.compute(tiling[len(tiling) // 3], inputs)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            reader = work.views.working_memory if stage is work.stages[0] else 0
+            reader = work.views.working_memory if stage.reads_views else 0
             assert peak <= Step(stage, tiling, reader).cost.memory, (stage.name, tiling)
 
 

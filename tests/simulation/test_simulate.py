@@ -44,7 +44,7 @@ def test_every_description_can_be_simulated_and_reconstructed(path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"phantom": {"name": "shep", "radius": 3}}, "shepp-logan"), ({"shape": [60, 28]}, "views, rows, columns"),
+    [({"phantom": {"name": "shep-logan", "radius": 3}}, "shepp-logan"), ({"shape": [60, 28]}, "views, rows, columns"),
      ({"phantom": {}}, "empty"), ({"geometri": {}}, "geometry")],
 )  # fmt: skip
 def test_wrong_descriptions(change, message):

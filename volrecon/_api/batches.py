@@ -23,8 +23,9 @@ from volrecon._formats.text import read_toml
 from volrecon._geometry import values
 from volrecon._version import __version__
 
-_SCAN_FILES = ("geometry", "flats", "darks")
-_KEYS = ("input", "output", *_SCAN_FILES, *OPTIONS)
+SCAN_OPTIONS = ("geometry", "flats", "darks", "dataset", "raw", "sinograms")
+_PATHS = ("output", "geometry", "flats", "darks", "spectrum")
+_KEYS = ("input", "output", *SCAN_OPTIONS, *OPTIONS)
 _REPORT_VERSION = 1
 _USUAL_TASK = 1e8  # bytes, for choosing the number of workers before any job is known
 
@@ -75,8 +76,9 @@ def run_batch(
 def _attempt(entry: dict[str, Any], venue: Venue, overwrite: bool, progress: Progress) -> dict[str, Any]:
     started, outcome = time.perf_counter(), dict[str, Any](status="failed", warnings=[], error=None)
     try:
-        files = {name: getattr(entry.get(name), "address", entry.get(name)) for name in _SCAN_FILES}
-        job = Reconstruction(open_scan(entry["input"].address, **files), **{name: entry.get(name) for name in OPTIONS})
+        given = {name: getattr(value, "address", value) for name, value in entry.items()}
+        scan = open_scan(given["input"], **{name: given[name] for name in SCAN_OPTIONS if name in given})
+        job = Reconstruction(scan, **{name: given[name] for name in OPTIONS if name in given})
         record = read_record(entry["output"])
         is_volume = record.get("finished") and record["kind"] == "volume"
         changed = (
@@ -158,7 +160,7 @@ def _expanded(job: Mapping[str, Any], folder: Location) -> Iterator[dict[str, An
         }
         names.update(parent=source.parent.name, folder=source.parent.address, input=source.address)
         entry = {**job, "input": source}
-        for key in ("output", *_SCAN_FILES):
+        for key in _PATHS:
             if isinstance(text := job.get(key), str):
                 for placeholder, value in names.items():
                     text = text.replace(f"{{{placeholder}}}", value)

@@ -16,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = build_parser().parse_args(arguments)
         from volrecon._cli import commands
 
-        return int(getattr(commands, options.command)(options) or 0)
+        return int(getattr(commands, options.command.replace("import", "import_scan"))(options) or 0)
     except (InputError, JobError) as problem:
         print(f"volrecon: error: {problem}", file=sys.stderr)
         return 2 if isinstance(problem, InputError) else 1

@@ -31,6 +31,52 @@ def _add_scan_options(parser: Any) -> None:
     group.add_argument("--geometry", metavar="FILE", help="the geometry file; its keys override the input's own")
     group.add_argument("--flats", metavar="PATH", help="flat fields: an image, a stack or a folder")
     group.add_argument("--darks", metavar="PATH", help="dark fields, likewise")
+    group.add_argument("--dataset", metavar="NAME", help="the views within an HDF5 or MATLAB file")
+    group.add_argument("--raw", metavar="TYPE,V,R,C[,SKIP]", help="the layout of a raw file, as in uint16,720,512,512")
+    group.add_argument("--sinograms", action="store_true", help="the input is stored [row, view, column]")
+
+
+def _add_corrections(parser: Any) -> None:
+    group = parser.add_argument_group("corrections (default: none)")
+    add = group.add_argument
+    add("--interpolate-flats", action="store_true", help="between the times at which they were taken")
+    add("--outliers", action="store_true", help="repair dead and hot pixels and zingers")
+    add("--bad-views", action="store_true", help="leave out views that do not fit their neighbours")
+    add("--rings", type=int, nargs="?", const=True, metavar="WIDTH", help="remove rings (default width: 21 pixels)")
+    add("--paganin", type=_numbers, metavar="RATIO,KEV,MM", help="phase retrieval: delta/beta, energy, distance")
+    add("--beam-hardening", type=_numbers, metavar="A,B,...", help="replace p by A p + B p^2 + ...")
+    add("--spectrum", metavar="FILE", help="undo the beam hardening of water; lines of keV and weight")
+    add("--crop", type=_numbers, metavar="R0,R1,C0,C1", help="keep rows R0 to R1 - 1 and columns C0 to C1 - 1")
+    add("--binning", type=_numbers, metavar="N|R,C", help="average pixels")
+    add("--extend-views", type=float, metavar="MU", help="continue truncated views as a material of MU per mm")
+    add("--hounsfield", type=float, nargs="?", const=True, metavar="WATER", help="give HU; water's attenuation per mm")
+
+
+def _add_file_commands(commands: Any) -> None:
+    copy = commands.add_parser("import", help="convert any input to a zarr scan store")
+    copy.add_argument("input", metavar="INPUT")
+    copy.add_argument("output", metavar="OUTPUT", help="the scan store to write")
+    _add_scan_options(copy)
+    _add_running_options(copy)
+
+    export = commands.add_parser("export", help="write a volume as TIFF, NIfTI, NRRD, HDF5 or DICOM")
+    export.add_argument("volume", metavar="VOLUME")
+    export.add_argument("output", metavar="OUTPUT", help="a file, or a folder for tiff-stack and dicom")
+    export.add_argument("--format", metavar="NAME", help="tiff-stack, tiff, bigtiff, nifti, nrrd, hdf5 or dicom")
+    export.add_argument("--dtype", metavar="TYPE", help="float32 (default), uint8 or uint16")
+    export.add_argument("--window", type=_numbers, metavar="LOW,HIGH", help="for integers (default: the whole range)")
+    export.add_argument("--water", type=float, metavar="MU", help="give Hounsfield units; water's attenuation per mm")
+    export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
+
+    calibrate = commands.add_parser("calibrate", help="find the axis, the detector's roll and the air level")
+    calibrate.add_argument("input", metavar="INPUT")
+    calibrate.add_argument("sheet", metavar="PNG", nargs="?", default="calibration.png", help="for the trial slices")
+    calibrate.add_argument("--step", type=float, default=1.0, metavar="PIXELS", help="between trials (default: 1)")
+    _add_scan_options(calibrate)
+
+    report = commands.add_parser("report", help="write an HTML page about a volume")
+    report.add_argument("volume", metavar="VOLUME")
+    report.add_argument("output", metavar="HTML", nargs="?", help="default: beside the volume")
 
 
 def _add_running_options(parser: Any) -> Any:
@@ -45,7 +91,7 @@ def _add_running_options(parser: Any) -> Any:
 
 def _add_reconstruct(commands: Any) -> None:
     parser = commands.add_parser("reconstruct", help="reconstruct a scan to an OME-Zarr volume")
-    parser.add_argument("input", metavar="INPUT", help="a zarr store, a .npy file, or a folder of TIFF or PNG images")
+    parser.add_argument("input", metavar="INPUT", help="the scanner's file or folder, images, .npy or zarr")
     parser.add_argument("output", metavar="OUTPUT", help="the volume to write")
     _add_scan_options(parser)
     method = parser.add_argument_group("the method")
@@ -63,6 +109,7 @@ def _add_reconstruct(commands: Any) -> None:
     grid.add_argument("--shape", type=_numbers, metavar="Z,Y,X", help="voxels")
     grid.add_argument("--voxel-size", type=_numbers, metavar="MM|Z,Y,X")
     grid.add_argument("--grid-center", type=_numbers, metavar="Z,Y,X", help="mm (default with --shape: 0,0,0)")
+    _add_corrections(parser)
     running = _add_running_options(parser)
     running.add_argument("--dry-run", action="store_true", help="print the plan and its cost, and stop")
 
@@ -87,12 +134,13 @@ def build_parser() -> argparse.ArgumentParser:
     preview.add_argument("volume", metavar="VOLUME")
     preview.add_argument("output", metavar="PNG", nargs="?", help="default: beside the volume")
     preview.add_argument("--at", type=_numbers, metavar="Z,Y,X", help="a point on all three, mm (default: the middle)")
-    preview.add_argument("--window", type=_numbers, metavar="LOW,HIGH", help="the 1/mm shown as black and white")
+    preview.add_argument("--window", type=_numbers, metavar="LOW,HIGH", help="the values shown as black and white")
 
     info = commands.add_parser("info", help="describe a scan or a volume")
     info.add_argument("input", metavar="PATH")
     _add_scan_options(info)
 
+    _add_file_commands(commands)
     demo = commands.add_parser("demo", help="simulate a helical scan of a head, reconstruct it and draw it")
     demo.add_argument("folder", metavar="FOLDER", nargs="?", default="volrecon-demo", help="default: volrecon-demo")
     return parser

@@ -13,6 +13,7 @@ EDGES = {
     "last row": np.s_[:, -1:, :],
 }
 _TRUNCATED = 0.05  # of the thickest part of the object
+_THUMBNAIL = 160
 _AVERAGED = 64  # values, so that noise is not taken for an object
 
 
@@ -28,6 +29,19 @@ class Findings:
 
     repairs: dict[str, int] = field(default_factory=dict)  # "view:band": pixels
     levels: dict[str, float] = field(default_factory=dict)  # the highest line integral at each edge, and the "peak"
+    bad_views: list[int] = field(default_factory=list)
+    sinogram: dict[str, tuple[float, list[float]]] = field(default_factory=dict)  # view: rows from the middle, values
+
+    def note_sinogram(self, images: NDArray, views: NDArray, view_count: int, rows: slice, row_count: int) -> None:
+        """Keep a thumbnail of the row nearest to the detector's middle, for the report."""
+        row = min(max(row_count // 2, rows.start), rows.stop - 1)
+        for place in np.flatnonzero(views % -(-view_count // _THUMBNAIL) == 0):
+            line = images[place, row - rows.start, :: -(-images.shape[2] // _THUMBNAIL)]
+            self._keep_line(str(views[place]), (abs(row - row_count // 2 - 0.25), line.tolist()))
+
+    def _keep_line(self, view: str, line: tuple[float, list[float]]) -> None:
+        if view not in self.sinogram or line[0] < self.sinogram[view][0]:
+            self.sinogram[view] = line
 
     def note_repairs(self, view: int, band: int, count: int) -> None:
         self.repairs[f"{view}:{band}"] = count
@@ -43,6 +57,9 @@ class Findings:
     def merge(self, other: "Findings") -> None:
         self.repairs.update(other.repairs)
         self._raise_levels(other.levels)
+        self.bad_views = sorted({*self.bad_views, *other.bad_views})
+        for view, line in other.sinogram.items():
+            self._keep_line(view, line)
 
     @property
     def repaired_pixels(self) -> int:
@@ -59,8 +76,11 @@ class Findings:
             views = {place.partition(":")[0] for place in self.repairs}
             found.append(
                 f"repaired {self.repaired_pixels:,} pixels in {len(views):,} views from their neighbours: they "
-                "were not finite, at or below the dark level, or had no beam in the flat field."
+                "were outliers, not finite, at or below the dark level, or had no beam in the flat field."
             )
+        if self.bad_views:
+            listed = ", ".join(map(str, self.bad_views[:12])) + " and more" * (len(self.bad_views) > 12)
+            found.append(f"left out {len(self.bad_views)} bad views, for which their neighbours stand in: {listed}.")
         if crossed := self.crossed(outer_edges):
             share = max(self.levels[edge] for edge in crossed) / max(peak, 1e-30)
             found.append(

@@ -10,18 +10,58 @@ _ABSURD = 1e20  # a larger value is a damaged one, and would overflow in the fil
 
 @dataclass(frozen=True, eq=False)
 class FlatField:
-    """The detector's reading with no object and with no beam, each [row, column]."""
+    """The detector's reading with no object, [time, row, column], and with no beam, [row, column]."""
 
-    flat: NDArray
+    flats: NDArray
     dark: NDArray
+    times: NDArray | None = None  # of several flats, in views
+    air: NDArray | None = None  # the pixels that see air in every view, which then sets its own level
 
-    def line_integrals(self, intensities: NDArray, rows: slice) -> NDArray:
+    def _beam(self, view: int, rows: slice) -> NDArray:
+        flat = self.flats[0, rows]
+        if self.times is not None:
+            place = float(np.interp(view, self.times, np.arange(len(self.times))))
+            before = min(int(place), len(self.times) - 2)
+            flat = self.flats[before, rows] * (before + 1 - place) + self.flats[before + 1, rows] * (place - before)
+        beam = flat - self.dark[rows]
+        return np.where(beam > 0, beam, np.nan)
+
+    def line_integrals(self, intensities: NDArray, views: NDArray, rows: slice) -> NDArray:
         """Minus the logarithm of the transmission, in place; not finite where that has no meaning."""
-        beam = self.flat[rows] - self.dark[rows]
+        beam = self._beam(0, rows) if self.times is None else np.stack([self._beam(view, rows) for view in views])
         with np.errstate(all="ignore"):
             intensities -= self.dark[rows]
-            np.divide(np.where(beam > 0, beam, np.nan), intensities, out=intensities)
-            return np.log(intensities, out=intensities)
+            np.log(np.divide(beam, intensities, out=intensities), out=intensities)
+        for image in intensities if self.air is not None else ():
+            levels = image[self.air]
+            levels = levels[~invalid(levels)]
+            image -= np.median(levels) if levels.size else np.nan
+        return intensities
+
+
+def find_air(samples: NDArray) -> tuple[NDArray, bool]:
+    """The pixels at the sides that see air in all `samples`, and whether that is sure.
+
+    The samples are line integrals [view, row, column], each with an unknown offset.
+    """
+    _, rows, columns = samples.shape
+    samples = np.where(invalid(samples), np.float32(10), samples)
+    height, width = max(1, rows // 16), max(1, columns // 32)
+    across = [slice(start, start + width) for start in (*range(0, columns - width, width), columns - width)]
+    tiles = [(slice(start, start + height), part) for start in range(0, rows - height + 1, height) for part in across]
+    levels = np.array([np.median(samples[(slice(None), *tile)], axis=(1, 2)) for tile in tiles])
+    levels -= np.percentile(levels, 5, axis=0)
+    is_side = np.array([min(part.start, columns - part.stop) < 2 * width for _, part in tiles])
+    usual, worst = levels.mean(axis=1), levels.max(axis=1)
+    best = int(np.where(is_side, worst, np.inf).argmin())
+    noise = float(levels[best].std())
+    is_air = is_side & (usual <= usual[best] + noise + 0.003) & (worst <= worst[best] + 4 * noise + 0.003)
+    air = np.zeros((rows, columns), bool)
+    for place in np.flatnonzero(is_air):
+        air[tiles[place]] = True
+    # Air is level. The thinnest part of a truncated object is not: the next tile inwards is darker.
+    inwards = best + (1 if tiles[best][1].start < columns / 2 else -1)
+    return air, bool(usual[best] - usual.min() < 0.1 and usual[inwards] - usual[best] < 0.01 + 2 * noise)
 
 
 def invalid(values: NDArray) -> NDArray:

@@ -20,21 +20,24 @@ def filter_images(
     """
     view_weights, pixel_weights = view_weights.astype(np.float32), pixel_weights.astype(np.float32)
     for views in runs(0, len(images), max(1, 2**16 // (len(rows) * images.shape[2]))):
-        weighted = images[views].take(rows, axis=1)
+        chosen = images[views].take(rows, axis=1)
         if shift:
-            shift_columns(weighted.reshape(-1, weighted.shape[2]), shift)
-        weighted *= pixel_weights
-        weighted *= view_weights[views, None]
-        transpose_images(ramp.apply(weighted), filtered[views])
+            shift_columns(chosen.reshape(-1, chosen.shape[2]), shift)
+        transpose_images(ramp.apply(chosen, pixel_weights * view_weights[views, None]), filtered[views])
 
 
 class CircularFilter:
     """Prepares views so that back-projecting them with one over the squared distance gives attenuation."""
 
-    def __init__(self, redundancy: Redundancy, columns: range, window: str, cutoff: float) -> None:
+    def __init__(self, redundancy: Redundancy, columns: range, window: str, cutoff: float, material: float) -> None:
+        """Truncated rows are continued as cylinders of the attenuation `material`, if that is given."""
         self._redundancy, orbit = redundancy, redundancy.orbit
         angle_step = orbit.column_pitch / orbit.source_to_detector if orbit.curved else 0.0
-        self._ramp = RampFilter(orbit.columns, orbit.column_pitch, columns, window, cutoff, angle_step)
+        edge = max(map(abs, orbit.u_edges))
+        spacing = orbit.radius_seen(edge) - orbit.radius_seen(edge - orbit.column_pitch)
+        self._ramp = RampFilter(
+            orbit.columns, orbit.column_pitch, columns, window, cutoff, angle_step, 2 * material * spacing
+        )
 
     def apply(self, images: NDArray, views: slice, rows: NDArray, vs: NDArray) -> NDArray:
         """The `rows` of `images`, which lie at `vs` on the detector, filtered and ordered [view, column, row]."""

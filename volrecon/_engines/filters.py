@@ -35,12 +35,17 @@ class RampFilter:
     _tail_share = 0.25
 
     def __init__(
-        self, columns: int, pitch: float, wanted: range, window: str, cutoff: float, angle_step: float = 0.0
-    ) -> None:
-        """`angle_step` is the angle between the columns of a curved detector, and 0 for a flat one."""
+        self, columns: int, pitch: float, wanted: range, window: str, cutoff: float, angle_step: float = 0.0,
+        chord_rate: float = 0.0,
+    ) -> None:  # fmt: skip
+        """`angle_step` is the angle between the columns of a curved detector, and 0 for a flat one.
+
+        With a `chord_rate`, twice the attenuation times the distance between rays, rows continue as cylinders do.
+        """
+        self.chord_rate = chord_rate
         self._columns, self._pitch, self._angle_step = columns, pitch, angle_step
         self._window, self._cutoff, self.wanted = window, cutoff, wanted
-        self._tail = int(columns * self._tail_share)
+        self._tail = int(columns * (0.75 if chord_rate else self._tail_share))
         longest_lag = max(wanted.stop + self._tail, columns + self._tail - wanted.start)
         self._length = scipy.fft.next_fast_len(max(2 * longest_lag, columns + 2 * self._tail), real=True)
 
@@ -61,11 +66,28 @@ class RampFilter:
         # The shift puts the first wanted column at index 0.
         return scipy.fft.rfft(np.roll(kernel, -(self._tail + self.wanted.start))).astype(np.complex64)
 
-    def apply(self, rows: NDArray) -> NDArray:
-        """Filter `rows` [..., column]."""
+    def _fades(self, rows: NDArray) -> tuple[NDArray, NDArray]:
+        """For `rows` of line integrals, how their first and their last value fall off outwards."""
+        steps = np.arange(1, self._tail + 1, dtype=np.float32)
+        if not self.chord_rate:
+            return (np.cos(math.pi / 2 * steps / (self._tail + 1)) ** 2,) * 2
+        # Hsieh and others (2004). Through a cylinder, p^2 is a parabola whose curvature the attenuation gives.
+        inwards = np.arange(max(2, min(self._columns // 8, 12)), dtype=np.float32)
+        fades = []
+        for edge in (rows[:, : len(inwards)], rows[:, : -len(inwards) - 1 : -1]):
+            straightened = edge**2 + (self.chord_rate * inwards) ** 2
+            slopes = (straightened * (inwards - inwards.mean())).sum(axis=1, keepdims=True) / (
+                inwards.var() * len(inwards)
+            )
+            drops = (np.maximum(slopes, 0) * steps + (self.chord_rate * steps) ** 2) / (edge[:, :1] ** 2 + 1e-20)
+            fades.append(np.sqrt(np.maximum(1 - drops, 0)) * np.minimum(1, (self._tail + 1 - steps) / 8))
+        return fades[0], fades[1]
+
+    def apply(self, rows: NDArray, weights: NDArray | None = None) -> NDArray:
+        """Filter `rows` [..., column] times `weights`, which broadcast to them."""
         tail, end = self._tail, self._tail + self._columns
-        fade = (np.cos(math.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2).astype(np.float32)
-        flat = rows.reshape(-1, self._columns)
+        plain = rows.reshape(-1, self._columns)
+        flat = plain if weights is None else (rows * weights).reshape(plain.shape)
         filtered = np.empty((len(flat), len(self.wanted)), np.float32)
         step = max(16, _CACHED_SAMPLES // self._length // 16 * 16)
         buffer = np.zeros((min(step, len(flat)), self._length), np.float32)
@@ -73,8 +95,9 @@ class RampFilter:
             part = flat[start : start + step]
             padded = buffer[: len(part)]
             padded[:, tail:end] = part
-            np.multiply(part[:, :1], fade[::-1], out=padded[:, :tail])
-            np.multiply(part[:, -1:], fade, out=padded[:, end : end + tail])
+            before, after = self._fades(plain[start : start + step])
+            np.multiply(part[:, :1], before[..., ::-1], out=padded[:, :tail])
+            np.multiply(part[:, -1:], after, out=padded[:, end : end + tail])
             spectrum = scipy.fft.rfft(padded)
             spectrum *= self._response
             filtered[start : start + step] = scipy.fft.irfft(spectrum, self._length)[:, : len(self.wanted)]

@@ -18,17 +18,19 @@ from volrecon._kernels.layout import aligned_empty
 
 @dataclass(frozen=True)
 class StoredArray:
-    """Float32. Every chunk is written, and one that is absent reads as NaN, never as air."""
+    """Every chunk is written, and one that is absent reads as NaN, never as air."""
 
     location: Location
     shape: Shape
     chunk: Shape
     axes: tuple[str, ...] | None = None  # given for an array of the output, which is compressed
+    dtype: str = "<f4"
 
     def create(self) -> None:
         self.location.remove()
         zarr.create_array(
-            self.location.store(), shape=self.shape, chunks=self.chunk, dtype="<f4", fill_value=np.nan,
+            self.location.store(), shape=self.shape, chunks=self.chunk, dtype=self.dtype,
+            fill_value=np.nan if "f" in self.dtype else 0,
             compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle") if self.axes else None,
             dimension_names=self.axes,
         )  # fmt: skip
@@ -53,21 +55,19 @@ class StoredArray:
         self._zarr[box] = values
 
     def __getitem__(self, box: Box) -> NDArray:
-        try:
-            values = self._read_through_zarr(box) if self.axes or self.location.is_remote else self._read_mapped(box)
-        except (FileNotFoundError, ValueError, RuntimeError) as problem:
-            raise JobError(f"a chunk of {self.location} is missing or damaged: {problem}") from None
+        """For a stage's input, which is never NaN."""
+        values, sides = self.read(box), zip(box, self.chunk, strict=True)
+        one_of_each_chunk = (np.r_[0, side - part.start % side : part.stop - part.start : side] for part, side in sides)
+        if np.isnan(values[np.ix_(*one_of_each_chunk)]).any():
+            raise JobError(f"a chunk of {self.location} is missing.")
         return values
 
-    def _read_through_zarr(self, box: Box) -> NDArray:
-        values = self._zarr[box]
-        starts = (
-            np.r_[0, side - part.start % side : part.stop - part.start : side]
-            for part, side in zip(box, self.chunk, strict=True)
-        )
-        if np.isnan(values[np.ix_(*starts)]).any():
-            raise FileNotFoundError("it reads as empty")
-        return values
+    def read(self, box: Box | None = None) -> NDArray:
+        box = box or tuple(slice(0, side) for side in self.shape)
+        try:
+            return self._zarr[box] if self.axes or self.location.is_remote else self._read_mapped(box)
+        except (FileNotFoundError, ValueError, RuntimeError) as problem:
+            raise JobError(f"a chunk of {self.location} is missing or damaged: {problem}") from None
 
     def _read_mapped(self, box: Box) -> NDArray:
         """An uncompressed chunk is a bare array, so a block can copy just its own rows; zarr would read it all."""

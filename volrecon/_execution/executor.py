@@ -135,8 +135,11 @@ def compute(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any
                 arrays[name].create()
             else:
                 arrays[name] = np.empty(shape, np.float32)
-        reports = _run(plan, Job(plan.steps, arrays, work.views), scratch, venue, progress)
-        return {name: arrays[name][tuple(slice(0, side) for side in arrays[name].shape)] for name in work.kept}, reports
+        reports = _run(plan, Job(plan.steps, arrays, work.views, water=work.water), scratch, venue, progress)
+        kept = {name: arrays[name] for name in work.kept}
+        return {
+            name: array.read() if isinstance(array, StoredArray) else array for name, array in kept.items()
+        }, reports
 
 
 def store(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any], destination: Destination) -> None:
@@ -153,7 +156,7 @@ def store(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any],
         progress.say(format_table({**heading, **plan.describe()}))
         is_resumed = bool(space.earlier_tiles)
         try:
-            job = Job(plan.steps, dict(space.prepare(plan.steps, work)), work.views, space.records)
+            job = Job(plan.steps, dict(space.prepare(plan.steps, work)), work.views, space.records, water=work.water)
             reports = _run(plan, job, space.scratch, venue, progress)
             if not _is_in_memory(work) and destination.identity() != identity:
                 raise InputError("the input changed while it was being read. Run again when it is complete.")
@@ -234,11 +237,11 @@ def _staged(views: ViewSource, scratch: Location, client: Any) -> ViewSource:
     assert isinstance(images, ArrayImages)
     count = max(1, 2**19 // math.prod(images.shape[1:]))
     chunk = (min(count, images.shape[0]), *images.shape[1:])
-    target = zarr.create_array(location.store(), shape=images.shape, chunks=chunk, dtype="f4", overwrite=True)
+    target = zarr.create_array(location.store(), shape=images.shape, chunks=chunk, dtype=images.dtype, overwrite=True)
     if images.is_dask:
         blocks = images.array[:, None] if images.is_sinogram else images.array
-        blocks.astype("f4").rechunk(chunk).store(target, lock=False, scheduler=client)
+        blocks.rechunk(chunk).store(target, lock=False, scheduler=client)
     else:
         for part in runs(0, images.shape[0], 8 * count):
-            target[part] = images.read(np.arange(part.start, part.stop))
+            target[part] = images.read(np.arange(part.start, part.stop), dtype=images.dtype)
     return replace(views, images=ZarrImages(target, location))

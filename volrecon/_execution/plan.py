@@ -23,6 +23,7 @@ class Work:
     axes: tuple[str, ...]
     views: ViewSource | None = None
     tiles: Mapping[str, Shape] = field(default_factory=dict)  # in place of the planner's choice
+    water: float = 0.0  # if given, the volume is scaled to Hounsfield units
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Step:
 
     @property
     def stored_bytes(self) -> int:
-        return FLOAT * len(Tiling(self.stage.shape, self.chunk)) * math.prod(self.chunk)
+        return self.stage.dtype.itemsize * len(Tiling(self.stage.shape, self.chunk)) * math.prod(self.chunk)
 
     def seconds(self, slots: int) -> float:
         return max(1.0, self.full_tasks / slots) * self.cost.seconds
@@ -60,7 +61,7 @@ class Step:
 
 def _candidates(work: Work, stage: Stage) -> list[Step]:
     tiles = [work.tiles[stage.name]] if stage.name in work.tiles else list(stage.tiles())
-    reader_memory = work.views.working_memory if work.views and stage is work.stages[0] else 0
+    reader_memory = work.views.working_memory if work.views and stage.reads_views else 0
     return [Step(stage, Tiling(stage.shape, tuple(map(min, tile, stage.shape))), reader_memory) for tile in tiles]
 
 

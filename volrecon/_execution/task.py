@@ -49,6 +49,7 @@ class Job:
     views: ViewSource | None
     records: Location | None = None  # the folder of completion records, for a job that can be resumed
     licence: Location | None = None  # a file that is there for as long as this run owns the output
+    water: float = 0.0
 
     def run(self, step_number: int, task: int) -> Report:
         step, started = self.steps[step_number], time.perf_counter()
@@ -56,12 +57,15 @@ class Job:
         record = self.records / step.stage.name / f"{task}.json" if self.records else None
         if record and (earlier := _verified(record, array, box)):
             return earlier
-        views = Views(self.views) if self.views else None
+        views = Views(self.views, self.arrays) if self.views else None
         values = step.stage.compute(box, {**self.arrays, VIEWS: views})
         report = Report(computed=1, findings=views.findings if views else Findings())
         if step.stage.name == VOLUME:
             report.uncovered, report.uncovered_in_core = _clear_uncovered(values, box, step.stage.shape)
-        if not (np.isfinite(values.min()) and np.isfinite(values.max())):
+            if self.water:
+                values *= 1000 / self.water
+                values -= 1000
+        if not step.stage.is_raw and not (np.isfinite(values.min()) and np.isfinite(values.max())):
             raise InputError(
                 f"{step.stage.activity} overflowed. Check the scale of the values and that lengths are in mm."
             )
@@ -82,7 +86,7 @@ def _verified(record: Location, array: Any, box: Box) -> Report | None:
     """An earlier run's report, if its tile is still there. Writes are not synced, so a record alone proves nothing."""
     try:
         saved = json.loads(record.read_bytes())
-        if saved.pop("checksum") != _checksum(array[box]):
+        if saved.pop("checksum") != _checksum(array.read(box)):
             return None
         return Report(**{**saved, "computed": 0, "resumed": 1, "findings": Findings(**saved["findings"])})
     except (FileNotFoundError, ValueError, KeyError, TypeError, JobError):

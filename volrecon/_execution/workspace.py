@@ -14,7 +14,7 @@ from volrecon._formats.location import Location
 from volrecon._formats.stores import METADATA, read_record, write_record
 
 _SCRATCH = ".scratch"
-_OWN_NAMES = {METADATA, _SCRATCH, "projections", "angles", "vectors", "flats", "darks"}
+_OWN_NAMES = {METADATA, _SCRATCH, "projections", "angles", "vectors", "detector_shifts", "flats", "darks"}
 _LITTER = {".ds_store", "thumbs.db", "desktop.ini"}
 
 
@@ -135,7 +135,7 @@ class Workspace:
             place, axes = (
                 (self.folder / work.kept[name], work.axes) if name in work.kept else (self.scratch / name, None)
             )
-            arrays[name] = StoredArray(place, step.stage.shape, step.chunk, axes)
+            arrays[name] = StoredArray(place, step.stage.shape, step.chunk, axes, step.stage.dtype.str)
             if not arrays[name].exists():
                 arrays[name].create()
         (self.scratch / "jobs").remove()  # which stops the stray tasks of a run that was killed

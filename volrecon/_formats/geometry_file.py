@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from volrecon._errors import InputError
 from volrecon._formats.location import Location, PathLike
-from volrecon._formats.raw import read_small_npy
+from volrecon._formats.readers.raw import read_small_npy
 from volrecon._formats.text import read_numbers, read_toml
 from volrecon._geometry.keys import check_names
 
@@ -31,14 +31,14 @@ def with_files_read(keys: Mapping[str, Any], folder: Location, source: str) -> d
         check_names(keys)
     except InputError as problem:
         raise InputError(f"{source}: {problem}") from None
-    for name, per_view in (("angles", 1), ("vectors", 12)):
+    for name, per_view in (("angles", 1), ("vectors", 12), ("detector_shifts", 2)):
         if isinstance(keys.get(name), str | os.PathLike):
-            numbers = _read_table(folder / os.fspath(keys[name]).strip(), per_view)
+            numbers = read_table(folder / os.fspath(keys[name]).strip(), per_view)
             read[name] = numbers.reshape(-1) if per_view == 1 and numbers.shape[1:] == (1,) else numbers
     return read
 
 
-def _read_table(location: Location, per_view: int) -> NDArray:
+def read_table(location: Location, per_view: int) -> NDArray:
     if not (location.name.lower().endswith(".npy") and location.exists()):
         return read_numbers(location, per_view)
     return read_small_npy(location)

@@ -26,10 +26,11 @@ def preview(volume: Volume | PathLike, output: PathLike, *, window: Any = None, 
     shown as black and white. An earlier preview is replaced; any other file is not.
     """
     volume, target = volume if isinstance(volume, Volume) else open_volume(volume), Location.of(output)
-    _check_target(target)
+    check_target(target)
+    units = volume.record["units"]
     indices = [side // 2 for side in volume.shape] if at is None else _indices_at(volume, at)
     planes = [np.asarray(volume[(slice(None),) * axis + (index,)]) for axis, index in enumerate(indices)]
-    low, high = _window(planes) if window is None else values.numbers("the window", window, "low, high")
+    low, high = usual_window(planes, units) if window is None else values.numbers("the window", window, "low, high")
     if low >= high:
         raise InputError(f"the window must run from low to high, not from {low:g} to {high:g}.")
     extents = np.multiply(volume.shape, volume.voxel_size)
@@ -39,13 +40,28 @@ def preview(volume: Volume | PathLike, output: PathLike, *, window: Any = None, 
     draw, font = ImageDraw.Draw(page), ImageFont.load_default(15)
     for axis, plane in enumerate(planes):
         up, right = (other for other in range(3) if other != axis)
-        grey = Image.fromarray((np.clip((plane[::-1] - low) / (high - low), 0, 1) * 255).round().astype(np.uint8))
+        grey = _grey(plane, low, high)
         left = _GAP + axis * (_PANEL + _GAP)
         page.paste(grey.resize((sides[right], sides[up]), Image.Resampling.BILINEAR), (left, _CAPTION))
         position = volume.origin[axis] + indices[axis] * volume.voxel_size[axis]
         draw.text((left, 6), f"{AXES[axis]} = {position:.4g} mm   ({AXES[right]} right, {AXES[up]} up)", _INK, font)
-    _draw_scales(page, font, scale, low, high)
+    _draw_scales(page, font, scale, low, high, units)
     _save(page, target)
+
+
+def write_contact_sheet(slices: list[NDArray], captions: list[str], target: Location) -> None:
+    """Slices of one size, three abreast, in one window."""
+    window, font, side = usual_window(slices), ImageFont.load_default(15), max(256, len(slices[0]))
+    page = Image.new("L", (3 * (side + _GAP) + _GAP, -(-len(slices) // 3) * (side + _CAPTION) + _GAP), _PAPER)
+    for number, (plane, caption) in enumerate(zip(slices, captions, strict=True)):
+        left, top = _GAP + number % 3 * (side + _GAP), number // 3 * (side + _CAPTION)
+        page.paste(_grey(plane, *window).resize((side, side)), (left, top + _CAPTION))
+        ImageDraw.Draw(page).text((left, top + 6), caption, _INK, font)
+    _save(page, target)
+
+
+def _grey(plane: NDArray, low: float, high: float) -> Image.Image:
+    return Image.fromarray((np.clip((plane[::-1] - low) / (high - low), 0, 1) * 255).round().astype(np.uint8))
 
 
 def _indices_at(volume: Volume, at: Any) -> list[int]:
@@ -58,14 +74,15 @@ def _indices_at(volume: Volume, at: Any) -> list[int]:
     return [int(index) for index in indices]
 
 
-def _window(planes: list[NDArray]) -> tuple[float, float]:
-    samples = np.concatenate([plane[plane != 0] for plane in planes])
+def usual_window(planes: list[NDArray], units: str = "1/mm") -> tuple[float, float]:
+    air = -1000.0 if units == "HU" else 0.0
+    samples = np.concatenate([plane[plane != air] for plane in planes])
     low, high = np.percentile(samples, [0.5, 99.8]).tolist() if samples.size else (0.0, 0.0)
-    low = min(low, 0.0)
+    low = min(low, air)
     return low, high if high > low else low + 1
 
 
-def _draw_scales(page: Image.Image, font: Any, scale: float, low: float, high: float) -> None:
+def _draw_scales(page: Image.Image, font: Any, scale: float, low: float, high: float, units: str) -> None:
     draw, top = ImageDraw.Draw(page), page.height - _FOOTER + 16
     longest = _PANEL / 2 / scale
     decade = 10.0 ** math.floor(math.log10(longest))
@@ -74,11 +91,15 @@ def _draw_scales(page: Image.Image, font: Any, scale: float, low: float, high: f
     draw.text((_GAP, top + 18), f"{length:g} mm", _INK, font)
     left = 2 * _GAP + _PANEL
     page.paste(Image.fromarray(np.tile(np.linspace(0, 255, _PANEL).astype(np.uint8), (14, 1))), (left, top))
-    for share, text, anchor in ((0, f"{low:.3g}", "la"), (0.5, "attenuation, 1/mm", "ma"), (1, f"{high:.3g}", "ra")):
+    for share, text, anchor in (
+        (0, f"{low:.3g}", "la"),
+        (0.5, f"attenuation, {units}", "ma"),
+        (1, f"{high:.3g}", "ra"),
+    ):
         draw.text((left + share * _PANEL, top + 18), text, _INK, font, anchor)
 
 
-def _check_target(target: Location) -> None:
+def check_target(target: Location) -> None:
     if not target.name.lower().endswith(".png") or target.is_folder():
         raise InputError(f"{target}: a preview is a PNG file. Give a name that ends in .png.")
     if target.exists() and _AUTHOR.encode() not in target.read_bytes()[:256]:

@@ -26,16 +26,16 @@ def decode(content: bytes) -> str:
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding, "strict" if encoding == "utf-8" else "replace")
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
-def read_text(location: Location) -> str:
+def read_text(location: Location, largest: int = LARGEST_TEXT) -> str:
     try:
-        if location.size() > LARGEST_TEXT:
-            raise InputError(f"{location} is larger than {LARGEST_TEXT >> 20} MiB, so it is not the text file meant.")
+        if location.size() > largest:
+            raise InputError(f"{location} is larger than {largest >> 20} MiB, so it is not the text file meant.")
         return decode(location.read_bytes())
     except FileNotFoundError:
         raise InputError(f"{location} does not exist. Check the name.") from None

@@ -18,8 +18,9 @@ _COARSEST_SIDE = 64
 
 
 class Volume:
-    """Linear attenuation in 1/mm, [z, y, x]. Index it like an array, or take it whole with `numpy.asarray`.
+    """Linear attenuation in 1/mm, or in Hounsfield units if asked for, as [z, y, x].
 
+    Index it like an array, or take it whole with `numpy.asarray`.
     Get one from `reconstruct` or `open_volume`. A stored volume is read only as far as it is indexed.
     """
 
@@ -68,6 +69,12 @@ class Volume:
         return f"<volrecon.Volume: {describe_grid(self.shape, self.voxel_size)}>"
 
 
+def coordinates(volume: Volume) -> list[NDArray]:
+    """The z, y and x of the voxels."""
+    axes = zip(volume.origin, volume.voxel_size, volume.shape, strict=True)
+    return [start + size * np.arange(count) for start, size, count in axes]
+
+
 def describe_grid(shape: Shape, voxel_size: tuple[float, ...]) -> str:
     sizes = dict.fromkeys(f"{size:.5g}" for size in voxel_size)
     sides = sizes if len(sizes) == 1 else [f"{size:.5g}" for size in voxel_size]
@@ -96,7 +103,7 @@ def pyramid(shape: Shape) -> list[tuple[Shape, Shape]]:
     return levels
 
 
-def ome_metadata(grid: Grid) -> dict[str, Any]:
+def ome_metadata(grid: Grid, units: str) -> dict[str, Any]:
     datasets = []
     for level, (_, binning) in enumerate(pyramid(grid.shape)):
         scale = np.multiply(grid.voxel_size, binning)
@@ -107,5 +114,5 @@ def ome_metadata(grid: Grid) -> dict[str, Any]:
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transformations})
     axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in AXES]
-    multiscale = {"name": "linear attenuation, 1/mm", "type": "mean", "axes": axes, "datasets": datasets}
+    multiscale = {"name": f"attenuation, {units}", "type": "mean", "axes": axes, "datasets": datasets}
     return {"version": "0.5", "multiscales": [multiscale]}

@@ -11,12 +11,15 @@ from numpy.typing import NDArray
 from zarr.storage import LocalStore
 
 from volrecon._errors import InputError
+from volrecon._formats.contents import Contents
 from volrecon._formats.images import ArrayImages, Images, Part
 from volrecon._formats.location import Location
 from volrecon._formats.stores import finished_record, read_record
+from volrecon._geometry.boxes import runs
 
 PROJECTIONS = "projections"
-_PER_VIEW = ("angles", "vectors")
+_PER_VIEW = ("angles", "vectors", "detector_shifts")
+VIEW_AXES = ("view", "row", "column")
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -47,13 +50,12 @@ def images_of(array: Any) -> Images:
     return ZarrImages(array)
 
 
-def open_zarr(location: Location) -> tuple[Images, dict[str, Images], dict[str, Any]]:
-    """The views, the "flats" and "darks" of a group, and the geometry keys of a scan store."""
+def open_zarr(location: Location) -> Contents:
     record = finished_record(location, "scan") if read_record(location) else {}
     try:
         node = zarr.open(location.store(read_only=True), mode="r")
         if isinstance(node, zarr.Array):
-            return ZarrImages(node, location), {}, {}
+            return Contents(ZarrImages(node, location), "a zarr array")
         arrays = dict(node.arrays())
     except (ValueError, KeyError, TypeError, FileNotFoundError) as problem:
         raise InputError(f"{location} is not a sound zarr store: {problem}") from None
@@ -66,7 +68,12 @@ def open_zarr(location: Location) -> tuple[Images, dict[str, Images], dict[str, 
         role: ZarrImages(arrays[role], location / role) for role in ("flats", "darks") if role in arrays
     }
     stored = {name: np.asarray(arrays[name][...]) for name in _PER_VIEW if record and name in arrays}
-    return ZarrImages(arrays[PROJECTIONS], location / PROJECTIONS), fields, {**record.get("geometry", {}), **stored}
+    times = record.get("flat_times")
+    return Contents(
+        ZarrImages(arrays[PROJECTIONS], location / PROJECTIONS), "a scan store" if record else "a zarr group", fields,
+        None if times is None else np.array(times), {**record.get("geometry", {}), **stored}, record.get("sources", {}),
+        record.get("assumed", {}), record.get("notes", []), record.get("water"),
+    )  # fmt: skip
 
 
 def plain_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -84,3 +91,22 @@ def store_geometry(location: Location, keys: Mapping[str, Any]) -> dict[str, Any
     for name in keys.keys() - plain.keys():
         zarr.create_array((location / name).store(), data=np.asarray(keys[name], np.float64), overwrite=True)
     return plain
+
+
+def store_description(location: Location, contents: Contents) -> dict[str, Any]:
+    """Write all of `contents` but the views to a scan store, and return the part that goes in its record."""
+    for role, field in contents.fields.items():
+        shape = field.shape[::2] if field.is_sinogram else field.shape
+        chunk = shape if field.is_sinogram else (1, *shape[1:])
+        dtype = field.dtype.newbyteorder("<")
+        array = zarr.create_array((location / role).store(), shape=shape, chunks=chunk, dtype=dtype, overwrite=True)
+        for part in runs(0, shape[0], chunk[0]):
+            array[part] = field.read(np.arange(part.start, part.stop), dtype=dtype).reshape(-1, *shape[1:])
+    return {
+        "geometry": store_geometry(location, contents.keys),
+        "flat_times": None if contents.flat_times is None else contents.flat_times.tolist(),
+        "sources": contents.sources,
+        "assumed": contents.assumed,
+        "notes": [f"imported from {contents.images.label}, {contents.format}", *contents.notes],
+        "water": contents.water,
+    }

@@ -50,9 +50,10 @@ def find_arc(angles: NDArray, period: float) -> Arc:
 
 
 def usual_step(angles: NDArray) -> float:
-    """The median angle between neighbouring views of a helix."""
+    """The usual angle between neighbouring views of a helix, over runs of four since a focal spot may fly."""
     gaps = np.diff(np.sort(angles))
-    return float(np.median(gaps[gaps > _SAME_ANGLE]))
+    gaps = gaps[gaps > _SAME_ANGLE]
+    return float(np.median(np.convolve(gaps, np.ones(4) / 4, "valid") if len(gaps) > 4 else gaps))
 
 
 def gap_warnings(widest: float, usual: float) -> list[str]:
@@ -61,6 +62,19 @@ def gap_warnings(widest: float, usual: float) -> list[str]:
     return [
         f"no view was taken over {math.degrees(widest):.1f} degrees, where views are usually "
         f"{math.degrees(usual):.3g} apart. The neighbouring views stand in, so expect streaks."
+    ]
+
+
+def sparsity_warnings(orbit: Orbit, voxel_size: float) -> list[str]:
+    """Full sampling takes pi / 2 directions for each voxel across the field. Streaks show below a quarter of that."""
+    across = 2 * orbit.radius_seen(max(map(abs, orbit.u_edges))) / max(voxel_size, orbit.pixel_at_axis)
+    step = usual_step(orbit.angles) if orbit.is_helix else find_arc(orbit.angles, TURN).usual_gap
+    if math.pi / step >= math.pi / 8 * across:
+        return []
+    return [
+        f"there are too few views for this grid: they are {math.degrees(step):.3g} degrees apart, and {across:.0f} "
+        f"voxels across the field call for {math.degrees(2 / across):.2g}. Expect streaks; larger voxels with "
+        "--binning help."
     ]
 
 

@@ -13,11 +13,12 @@ from volrecon._errors import InputError, unknown_name
 from volrecon._geometry import values
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.paths import PATHS
-from volrecon._geometry.vectors import FreePath, Geometry
+from volrecon._geometry.vectors import FreePath, Geometry, frames
 
 KEYS = (
     "beam", "detector", "source_to_axis", "source_to_detector", "pixel_size", "angles", "feed_per_turn", "z_start",
-    "detector_offset", "axis_column", "vectors", "transpose", "flip_rows", "flip_columns", "values", "air_level",
+    "detector_offset", "axis_column", "detector_roll", "detector_shifts", "vectors", "detector_radius", "transpose",
+    "flip_rows", "flip_columns", "values", "air_level",
 )  # fmt: skip
 _ORBIT_KEYS = KEYS[KEYS.index("source_to_axis") : KEYS.index("vectors")]
 Keys = Mapping[str, Any]
@@ -57,12 +58,16 @@ def check_names(keys: Keys) -> None:
 
 def merge(own: Keys, overrides: Keys) -> dict[str, Any]:
     """A scan's own keys with the user's on top, less those that the user's take the place of."""
-    replaced = _ORBIT_KEYS if "vectors" in overrides else ("vectors",) if "angles" in overrides else ()
+    replaced = (
+        _ORBIT_KEYS if "vectors" in overrides else ("vectors", "detector_radius") if "angles" in overrides else ()
+    )
     keys = {name: value for name, value in own.items() if name not in replaced}
     if "detector_offset" in overrides:
         keys.pop("axis_column", None)
     elif "axis_column" in overrides and "detector_offset" in keys:
         keys["detector_offset"] = [keys["detector_offset"][0], 0.0]
+    if str(overrides.get("beam")).lower() == "parallel":
+        keys = {name: value for name, value in keys.items() if not name.startswith("source_to")}
     return {**keys, **overrides}
 
 
@@ -73,7 +78,14 @@ def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
     beam = values.word("beam", _required(keys, "beam", '"parallel", "fan" or "cone"'), ("parallel", "fan", "cone"))
     curved = values.word("detector", keys.get("detector", "flat"), ("flat", "curved")) == "curved"
     if "vectors" in keys:
-        return FreePath(_vectors(keys, beam, views), rows, columns, curved)
+        bend = (
+            values.number("detector_radius", keys["detector_radius"], positive=True)
+            if "detector_radius" in keys
+            else None
+        )
+        return FreePath(_vectors(keys, beam, views), rows, columns, curved, bend)
+    if "detector_radius" in keys:
+        raise InputError("detector_radius goes with vectors; otherwise a curved detector is centred on the source.")
     pixel_size = _required(keys, "pixel_size", "the detector's [row, column] pitch in mm")
     pitches = values.numbers("pixel_size", pixel_size, "row, column", positive=True, one_for_all=True)
     orbit = Orbit(
@@ -84,7 +96,24 @@ def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
     )  # fmt: skip
     if curved and max(map(abs, orbit.u_edges)) >= orbit.source_to_detector * math.pi / 2:
         raise InputError("the curved detector reaches 90 degrees from the central ray. Check that pixel_size is in mm.")
-    return orbit
+    return _misaligned(orbit, keys)
+
+
+def _misaligned(orbit: Orbit, keys: Keys) -> Geometry:
+    roll = 0.0 if is_auto(keys.get("detector_roll")) else values.number("detector_roll", keys.get("detector_roll", 0))
+    shifts = values.finite_array(keys.get("detector_shifts", np.zeros((len(orbit.angles), 2))))
+    if shifts.shape != (len(orbit.angles), 2):
+        raise InputError("detector_shifts must be a row and a column shift in mm for each view.")
+    if not (roll or shifts.any()):
+        return orbit
+    if orbit.beam != "cone" or abs(roll) >= 10:
+        raise InputError("detector_roll, of less than 10 degrees, and detector_shifts are for cone beams only.")
+    return FreePath.from_orbit(orbit).rolled(frames(orbit.angles)[1], roll, shifts)
+
+
+def is_auto(value: Any) -> bool:
+    """Whether a key is to be found from the data. Until then it counts as its default."""
+    return isinstance(value, str) and value.strip().lower() == "auto"
 
 
 def _required(keys: Keys, name: str, meaning: str) -> Any:
@@ -117,8 +146,8 @@ def _offsets(keys: Keys, columns: int, column_pitch: float) -> tuple[float, floa
         return row_offset, column_offset
     if column_offset != 0:
         raise InputError("axis_column and the column part of detector_offset say the same thing. Give one of them.")
-    if isinstance(keys["axis_column"], str) and keys["axis_column"].lower() == "auto":
-        raise InputError('this release cannot find the axis: axis_column = "auto". Give the column as a number.')
+    if is_auto(keys["axis_column"]):
+        return row_offset, 0.0
     return row_offset, ((columns - 1) / 2 - values.number("axis_column", keys["axis_column"])) * column_pitch
 
 
@@ -128,9 +157,13 @@ def _angles(keys: Keys, views: int) -> NDArray:
         values.table("angles", given, ("step",), ("start",))
         step = values.number("the step of angles", given["step"])
         return values.number("the start of angles", given.get("start", 0)) + step * np.arange(views)
-    angles = _finite_array(given)
+    angles = values.finite_array(given)
     if angles.ndim != 1:
         raise InputError("angles must be { start, step }, a list of finite numbers, or the name of a text file.")
+    # Some beamlines log the first and last angle again for each flat and dark field.
+    moving = np.flatnonzero(np.diff(angles))
+    if len(angles) > views and len(moving) and moving[-1] + 2 - moving[0] == views:
+        return angles[moving[0] : moving[-1] + 2]
     if len(angles) != views:
         raise InputError(
             f"there are {len(angles)} angles for {views} views. Give one angle for each view, and check that the "
@@ -149,18 +182,9 @@ def _vectors(keys: Keys, beam: str, views: int) -> NDArray:
         make: Any = PATHS[values.word("path", _required(given, "path", "the kind of path"), PATHS)]
         values.table("vectors", given, ("path", *list(inspect.signature(make).parameters)[1:]))
         given = make(views, **{name: value for name, value in given.items() if name != "path"})
-    vectors = _finite_array(given)
+    vectors = values.finite_array(given)
     if vectors.shape[1:] not in ((12,), (4, 3)):
         raise InputError("vectors must be 12 finite numbers for each view, or the name of a file that holds them.")
     if len(vectors) != views:
         raise InputError(f"there are {len(vectors)} vectors for {views} views. Give one line for each view.")
     return vectors.reshape(views, 4, 3)
-
-
-def _finite_array(given: Any) -> NDArray:
-    """The numbers given; an array with no axes if they are anything else."""
-    try:
-        array = np.asarray(given)
-    except ValueError:
-        return np.zeros(())
-    return array.astype(np.float64) if array.dtype.kind in "iuf" and np.isfinite(array).all() else np.zeros(())

@@ -1,7 +1,7 @@
 """A scan on a circle or a helix about the z axis, with an upright detector."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -147,6 +147,14 @@ class Orbit:
         fan_angles = self.fan_angle(us)
         level = self.level_distance(us) * (np.cos(fan_angles) * along + np.sin(fan_angles) * across)
         return (source, level + lift) if self.beam == "cone" else (source + lift, level)
+
+    def regridded(self, shape: Any, scale: Any, shift: Any) -> "Orbit":
+        """With pixels `scale` times the size, whose middle lies `shift` pixels on; each is (rows, columns)."""
+        return replace(
+            self, rows=shape[0], columns=shape[1], row_pitch=self.row_pitch * scale[0],
+            column_pitch=self.column_pitch * scale[1], row_offset=self.row_offset + shift[0] * self.row_pitch,
+            column_offset=self.column_offset + shift[1] * self.column_pitch,
+        )  # fmt: skip
 
     def describe(self) -> str:
         span = math.degrees(float(np.ptp(self.angles)))

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from volrecon._errors import InputError, unknown_name
 
@@ -59,3 +60,12 @@ def table(name: str, given: Any, required: tuple[str, ...], optional: tuple[str,
     for key in required:
         if key not in given:
             raise InputError(f"{name} lacks the key '{key}'. Add it.")
+
+
+def finite_array(given: Any) -> NDArray:
+    """The numbers given; an array with no axes if they are anything else."""
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        return np.zeros(())
+    return array.astype(np.float64) if array.dtype.kind in "iuf" and np.isfinite(array).all() else np.zeros(())

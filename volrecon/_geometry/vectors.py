@@ -1,6 +1,7 @@
 """A cone-beam scan given view by view."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -108,6 +109,27 @@ class FreePath:
         """The source and each pixel's direction, both broadcastable to [row, column, xyz]."""
         pixels = self.points(slice(view, view + 1), centred(self.rows)[:, None], centred(self.columns)[None])[0]
         return self.sources[view][None, None], pixels - self.sources[view]
+
+    def regridded(self, shape: Any, scale: Any, shift: Any) -> "FreePath":
+        """As `Orbit.regridded`."""
+        middles, column_steps = self.points(slice(None), shift[0], shift[1]), self.column_steps
+        if self.curved:
+            normals, radii = self.normals()
+            pitches = length(column_steps)[:, None]
+            turn = shift[1] * pitches / radii[:, None]
+            column_steps = column_steps * np.cos(turn) - pitches * normals * np.sin(turn)
+        vectors = np.stack([self.sources, middles, column_steps * scale[1], self.row_steps * scale[0]], axis=1)
+        return replace(self, vectors=vectors, rows=shape[0], columns=shape[1])
+
+    def rolled(self, axes: NDArray, degrees: float, shifts: NDArray) -> "FreePath":
+        """With each detector shifted by (row, column) mm, then turned about the line from its source along `axes`."""
+        parts = self.vectors[:, 1:].copy()
+        parts[:, 0] += shifts[:, :1] * unit(self.row_steps) + shifts[:, 1:] * unit(self.column_steps) - self.sources
+        axes, turn = axes[:, None], np.radians(degrees)
+        along = dot(parts, axes)[..., None] * axes
+        parts = along + (parts - along) * np.cos(turn) + np.cross(parts, axes) * np.sin(turn)
+        parts[:, 0] += self.sources
+        return replace(self, vectors=np.concatenate([self.vectors[:, :1], parts], axis=1))
 
     def describe(self) -> str:
         return f"cone beam, {'curved' if self.curved else 'flat'} detector, given by vectors"

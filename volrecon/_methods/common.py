@@ -20,7 +20,7 @@ _CHUNK_ROWS, _CHUNK_COLUMNS = 64, 1024
 class FilterStage(Stage):
     """Filtered views [view, column, row]. A task makes whole rows, since the filter runs along them."""
 
-    name, activity = FILTERED, "filtering"
+    name, activity, reads_views = FILTERED, "filtering", True
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.chunk = shape, (BATCH, _CHUNK_COLUMNS, _CHUNK_ROWS)

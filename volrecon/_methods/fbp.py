@@ -30,7 +30,7 @@ def plan_planar(
     redundancy = Redundancy(scan.orbit)
     grid = request.resolve(Field(redundancy.radius, *scan.heights, scan.slice_spacing, scan.orbit.pixel_at_axis))
     backprojector = StackBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
-    engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff)
+    engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
     stages = (
         _FilterSlices(scan, grid, engine, backprojector.filtered_shape),
         BackprojectionStage(backprojector, 2e10, 64),

@@ -26,7 +26,7 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
         Field(redundancy.radius, bottom, top, orbit.row_pitch * orbit.row_shrink, orbit.pixel_at_axis)
     )
     backprojector = ConeBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation)
-    engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff)
+    engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
     stages = _FilterViews(backprojector, engine), BackprojectionStage(backprojector, 7e9)
     return Recipe(grid, stages, [redundancy.note], redundancy.warnings, redundancy.outer_edges)
 

@@ -61,7 +61,7 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe
 
 
 class _Lines(Stage):
-    name, activity = "lines", "integrating along detector lines"
+    name, activity, reads_views = "lines", "integrating along detector lines", True
 
     def __init__(self, lines: DetectorLines, remedy: str) -> None:
         self._lines, self._remedy, self.shape, self.chunk = lines, remedy, lines.shape, (16, 128, lines.shape[2])

@@ -8,7 +8,7 @@ from volrecon._corrections.upright import Upright
 from volrecon._engines.filters import WINDOWS
 from volrecon._errors import InputError
 from volrecon._geometry import values
-from volrecon._geometry.angles import check_orbit
+from volrecon._geometry.angles import check_orbit, sparsity_warnings
 from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
@@ -22,8 +22,8 @@ CONE_CIRCLE = "a cone beam on a circle"
 PLANAR_HELIX = "a helix with a single row, or with rows that are separate slices"
 CONE_HELIX = "a cone beam on a helix"
 FREE_PATH = "a cone beam on a path that is neither a circle nor a helix about z"
-OPTIONS = ("filter", "cutoff", "interpolation", "slice_thickness", "iterations")
-_FILTERING = ("filter", "cutoff", "interpolation")
+OPTIONS = ("filter", "cutoff", "interpolation", "slice_thickness", "extend_views", "iterations")
+_FILTERING = ("filter", "cutoff", "interpolation", "extend_views")
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ METHODS = {
     "wfbp": Method(wfbp.plan, (CONE_HELIX,)),
     "helical-180li": Method(helical_li.plan_180, (PLANAR_HELIX, CONE_HELIX), (*_FILTERING, "slice_thickness")),
     "helical-360li": Method(helical_li.plan_360, (PLANAR_HELIX, CONE_HELIX), (*_FILTERING, "slice_thickness")),
-    "katsevich": Method(katsevich.plan, (CONE_HELIX,)),
+    "katsevich": Method(katsevich.plan, (CONE_HELIX,), _FILTERING[:3]),
     "grangeat": Method(grangeat.plan, (FREE_PATH, CONE_CIRCLE, CONE_HELIX), ()),
 }
 
@@ -75,6 +75,7 @@ def check_settings(name: str, options: Mapping[str, Any]) -> Settings:
         "filter": lambda value: values.word("filter", value, WINDOWS),
         "cutoff": lambda value: values.number("the cut-off", value, positive=True),
         "interpolation": lambda value: values.word("interpolation", value, TAPS),
+        "extend_views": lambda value: values.number("the attenuation for extend_views", value, positive=True),
         "slice_thickness": lambda value: values.number("the slice thickness", value, positive=True),
     }
     given = {option: value for option, value in options.items() if value is not None}
@@ -88,16 +89,22 @@ def check_settings(name: str, options: Mapping[str, Any]) -> Settings:
     return settings
 
 
+def _with_sampling_check(recipe: Recipe, geometry: Geometry) -> Recipe:
+    if not isinstance(geometry, Orbit):
+        return recipe
+    return replace(recipe, warnings=[*recipe.warnings, *sparsity_warnings(geometry, min(recipe.grid.voxel_size[1:]))])
+
+
 def make_recipe(name: str, geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe:
     method = METHODS[name]
     if isinstance(geometry, Orbit):
         check_orbit(geometry)
     if isinstance(geometry, Orbit) or FREE_PATH in method.scans:
-        return method.plan(geometry, request, settings)
+        return _with_sampling_check(method.plan(geometry, request, settings), geometry)
     orbit = fit_orbit(geometry)
     assert orbit is not None
     check_orbit(orbit)
-    recipe, upright = method.plan(orbit, request, settings), Upright(geometry, orbit)
+    recipe, upright = _with_sampling_check(method.plan(orbit, request, settings), orbit), Upright(geometry, orbit)
     notes = [f"the vectors follow: {orbit.describe()}", *recipe.notes]
     if not upright.is_needed:
         return replace(recipe, notes=notes)

@@ -1,10 +1,12 @@
 """What a method tells the execution layer: its stages, what each task computes, and what that costs."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._corrections.upright import Upright
@@ -33,6 +35,9 @@ class Stage(ABC):
     activity: str  # for the progress bar
     shape: Shape
     chunk: Shape  # the shape in which its readers would like it stored
+    dtype = np.dtype("<f4")
+    reads_views = False
+    is_raw = False  # holds measurements, which need not be finite
 
     @abstractmethod
     def tiles(self) -> Iterator[Shape]:
@@ -44,6 +49,12 @@ class Stage(ABC):
 
     @abstractmethod
     def cost(self, tile: Shape) -> Cost: ...
+
+
+def view_chunk(shape: Shape) -> Shape:
+    """For stored projections: about 2 MB of whole rows."""
+    _, rows, columns = shape
+    return 2 ** int(math.log2(max(1, 2**19 // (rows * columns)))), max(1, 2**19 // columns), columns
 
 
 def halvings(shape: Shape, largest: Shape, *smallest: Shape) -> Iterator[Shape]:
@@ -69,6 +80,7 @@ class Settings:
     cutoff: float = 1.0
     interpolation: str = "linear"
     slice_thickness: float = 0.0
+    extend_views: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -48,14 +48,19 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
 
 
 class _RebinAndFilter(Stage):
-    name, activity = FILTERED, "rebinning and filtering"
+    name, activity, reads_views = FILTERED, "rebinning and filtering", True
 
     def __init__(self, backprojector: HelixBackprojector, settings: Settings) -> None:
         self._helix, self._border, parallel = backprojector.helix, backprojector.border, backprojector.orbit
         self.shape = backprojector.filtered_shape
         self.chunk = (1, BATCH, 1024, self.shape[3])
         self._ramp = RampFilter(
-            parallel.columns, parallel.column_pitch, backprojector.columns, settings.filter, settings.cutoff
+            parallel.columns,
+            parallel.column_pitch,
+            backprojector.columns,
+            settings.filter,
+            settings.cutoff,
+            chord_rate=2 * settings.extend_views * parallel.column_pitch,
         )
 
     def tiles(self) -> Iterator[Shape]:

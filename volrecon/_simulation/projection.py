@@ -8,32 +8,26 @@ from numpy.typing import NDArray
 
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.vectors import Geometry
-from volrecon._methods.stage import FLOAT, Cost, Inputs, Stage, halvings
+from volrecon._methods.stage import FLOAT, Cost, Inputs, Stage, halvings, view_chunk
 from volrecon._simulation.phantoms import Phantom
-
-_CHUNK_PIXELS = 2**19
+from volrecon._simulation.scanner import Scanner
 
 
 class ProjectionStage(Stage):
-    """Exact line integrals through the centre of each pixel."""
+    name, activity, is_raw = "projections", "projecting", True
 
-    name, activity = "projections", "projecting"
-
-    def __init__(self, phantom: Phantom, geometry: Geometry) -> None:
-        self._phantom, self._geometry, self.shape = phantom, geometry, geometry.shape
-        _, rows, columns = self.shape
-        views = 2 ** int(math.log2(max(1, _CHUNK_PIXELS // (rows * columns))))
-        self.chunk = (views, max(1, _CHUNK_PIXELS // columns), columns)
+    def __init__(self, phantom: Phantom, geometry: Geometry, scanner: Scanner) -> None:
+        self._phantom, self._geometry, self._scanner = phantom, geometry, scanner
+        self.shape, self.chunk = geometry.shape, view_chunk(geometry.shape)
 
     def tiles(self) -> Iterator[Shape]:
         return halvings(self.shape, (16 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         views = range(box[0].start, box[0].stop)
-        return np.stack([self._phantom.project(*self._geometry.rays(view))[box[1:]] for view in views])
+        return np.stack([self._scanner.measure(self._phantom, self._geometry, view)[box[1:]] for view in views])
 
     def cost(self, tile: Shape) -> Cost:
         pixels = math.prod(tile)
-        return Cost(
-            2 * FLOAT * pixels + 160 * math.prod(tile[1:]), 0, pixels * (10 + len(self._phantom.ellipsoids)) / 3e8
-        )
+        seconds = pixels * self._scanner.rays_a_pixel * (10 + len(self._phantom.ellipsoids)) / 3e8
+        return Cost(2 * FLOAT * pixels + 260 * math.prod(tile[1:]), 0, seconds)

@@ -76,3 +76,25 @@ def read_small_npy(location: Location) -> NDArray:
     if dtype.kind not in "uif" or location.size() != offset + math.prod(shape) * dtype.itemsize:
         raise InputError(f"{location} is cut off, or does not hold plain numbers. Save it again with numpy.save.")
     return np.frombuffer(location.read_bytes(), dtype, offset=offset).reshape(shape, order="F" if fortran else "C")
+
+
+def open_raw(location: Location, layout: str) -> RawImages:
+    """`layout` is TYPE,VIEWS,ROWS,COLUMNS and perhaps the bytes of a header, as in >u2,720,512,512,128."""
+    try:
+        kind, *numbers = str(layout).replace(" ", "").split(",")
+        dtype, (views, rows, columns, offset) = (
+            np.dtype(kind),
+            map(int, numbers if len(numbers) == 4 else [*numbers, "0"]),
+        )
+    except (TypeError, ValueError, SyntaxError):
+        offset = -1
+    if offset < 0:
+        raise InputError(
+            f"the raw layout is TYPE,VIEWS,ROWS,COLUMNS[,HEADER BYTES], as in uint16,720,512,512; not {layout!r}."
+        )
+    images = RawImages(location, (views, rows, columns), dtype, offset)
+    if spare := location.size() - offset - math.prod(images.shape) * dtype.itemsize:
+        raise InputError(
+            f"{location} has {spare:,} bytes more than the layout {layout} needs. Check it, and any header."
+        )
+    return images

@@ -1,17 +1,21 @@
 """A folder with one image for each view, and perhaps flat and dark fields."""
 
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from itertools import pairwise
+from contextlib import suppress
+from itertools import islice, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
+from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images, Part, digest
 from volrecon._formats.location import Location
-from volrecon._formats.pictures import SUFFIXES, check_whole, read_picture
+from volrecon._formats.readers.pictures import SUFFIXES, check_whole, read_picture
+from volrecon._formats.readers.tiff_stack import open_tiff_stack
 
 _ROLES = {
     "flats": re.compile(r"(?<![a-z])(flats?|flatfields?|whites?|whitefields?|bright|ff|ob|openbeam|io)(?![a-z])"),
@@ -20,17 +24,12 @@ _ROLES = {
 _DIGITS = re.compile(r"[0-9]+")
 
 
-class PictureImages(Images):
-    def __init__(self, folder: Location, names: Sequence[str]) -> None:
+class FileImages(Images):
+    """A file for each view."""
+
+    def __init__(self, folder: Location, names: Sequence[str], shape: tuple[int, ...], dtype: object) -> None:
+        super().__init__(folder, (len(names), *shape), dtype)
         self._folder, self._names = folder, list(names)
-        first = read_picture(folder / names[0])
-        super().__init__(folder, (len(names), *first.shape), first.dtype)
-        if not folder.is_remote:
-            # Uncompressed files of the size of a sound one are whole.
-            usual_size = (folder / names[0]).size()
-            for file in (folder / name for name in names[1:]):
-                if file.size() != usual_size:
-                    check_whole(file)
 
     def name_of(self, view: int) -> str:
         return str(self._folder / self._names[view])
@@ -40,6 +39,19 @@ class PictureImages(Images):
             wanted = set(self._names)
             return digest(stamp for stamp in self._folder.stamps() if stamp[0].rpartition("/")[2] in wanted)
         return digest((name, *(self._folder / name).stamps()) for name in self._names)
+
+
+class PictureImages(FileImages):
+    def __init__(self, folder: Location, names: Sequence[str]) -> None:
+        first = read_picture(folder / names[0])
+        super().__init__(folder, names, first.shape, first.dtype)
+        if not folder.is_remote:
+            # Uncompressed files of the size of a sound one are whole. Past a few thousand compressed ones, a damaged
+            # file is left for the task that decodes it.
+            usual_size = (folder / names[0]).size()
+            unusual = (name for name in names if os.path.getsize(os.path.join(folder.address, name)) != usual_size)
+            for name in islice(unusual, 5000):
+                check_whole(folder / name)
 
     def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
         for image, name in zip(images, self._names[views], strict=True):
@@ -56,13 +68,60 @@ def picture_names(folder: Location) -> list[str]:
     return [name for name in folder.names() if name.lower().rpartition(".")[2] in SUFFIXES and name[0] not in ".~"]
 
 
-def open_folder(folder: Location) -> tuple[PictureImages, dict[str, Images], list[str]]:
-    """The views, the "flats" and "darks" that lie beside them, and notes on what was left out."""
+def _series_in(folder: Location) -> dict[str, list[str]]:
+    """The images by their name without its numbers. A minus after a separator belongs to a number."""
     series = defaultdict(list)
     for name in picture_names(folder):
-        series[_DIGITS.sub("#", name.lower().rpartition(".")[0])].append(name)
+        series[re.sub(r"(?<=[_ ])-#", "#", _DIGITS.sub("#", name.lower().rpartition(".")[0]))].append(name)
+    return series
+
+
+def _subfolders(folder: Location) -> list[Location]:
+    names = (name for name in folder.names() if name[0] != "." and name.lower().rpartition(".")[2] not in SUFFIXES)
+    return [folder / name for name in islice(names, 200) if picture_names(folder / name)]
+
+
+def _stack(folder: Location, names: list[str]) -> Images:
+    if (
+        len(names) == 1
+        and not names[0].lower().endswith(".png")
+        and (pages := open_tiff_stack(folder / names[0])).shape[0] > 1
+    ):
+        return pages
+    return PictureImages(folder, sorted(names, key=lambda name: [int(number) for number in _DIGITS.findall(name)]))
+
+
+def _fields_near(folder: Location) -> dict[str, Images]:
+    """Flats and darks in folders of their own, or in the folder above if that holds this scan alone."""
+    places = [folder]
+    others = [place for place in _subfolders(folder.parent) if place != folder and not _roles_in(place.name.lower())]
+    if not others and folder.parent != folder and all(map(_roles_in, _series_in(folder.parent))):
+        places.append(folder.parent)
+    found: dict[str, Images] = {}
+    for place in places:
+        loose = _series_in(place) if place != folder else {}
+        for role in _ROLES.keys() - found.keys():
+            inner = [
+                inner
+                for inner in _subfolders(place)
+                if inner != folder and list(_roles_in(inner.name.lower())) == [role]
+            ]
+            names = [name for pattern, series in loose.items() if list(_roles_in(pattern)) == [role] for name in series]
+            if inner or names:
+                found[role] = _stack(inner[0], picture_names(inner[0])) if inner else _stack(place, names)
+    return found
+
+
+def open_folder(folder: Location) -> Contents:
+    series = _series_in(folder)
+    if all(map(_roles_in, series)):
+        inner = [place for place in _subfolders(folder) if not _roles_in(place.name.lower())]
+        if len(inner) == 1:
+            return open_folder(inner[0])
     if not series:
-        raise InputError(f"{folder} holds no TIFF or PNG images and is not a zarr store. Name the folder of the views.")
+        raise InputError(
+            f"{folder} holds no scan that volrecon reads. Name the scan's file, or the folder of its views."
+        )
     pattern = max(series, key=lambda pattern: (len(series[pattern]), -len(_roles_in(pattern))))
     views = series.pop(pattern)
     fields: dict[str, list[str]] = defaultdict(list)
@@ -80,8 +139,11 @@ def open_folder(folder: Location) -> tuple[PictureImages, dict[str, Images], lis
         else:
             strays += names
     notes = [f"left out {len(strays)} images whose names are unlike the views': {_some(strays)}"] if strays else []
-    found: dict[str, Images] = {role: PictureImages(folder, names) for role, names in fields.items()}
-    return PictureImages(folder, in_numeric_order(folder, views)), found, notes
+    found = {role: _stack(folder, names) for role, names in fields.items()}
+    with suppress(OSError):  # the folder above may not be ours to read
+        found = found if len(found) == len(_ROLES) else {**_fields_near(folder), **found}
+    images = _stack(folder, views) if len(views) == 1 else PictureImages(folder, in_numeric_order(folder, views))
+    return Contents(images, "a folder of images", found, notes=notes)
 
 
 def _roles_in(pattern: str) -> Counter[str]:
@@ -96,7 +158,7 @@ def in_numeric_order(folder: Location, names: list[str]) -> list[str]:
     """`names`, which differ only in their numbers, sorted by the number that counts the views."""
     if len(names) == 1:
         return names
-    numbers = [tuple(map(int, _DIGITS.findall(name))) for name in names]
+    numbers = [tuple(map(int, re.findall(r"(?:(?<=[_ ])-)?[0-9]+", name))) for name in names]
     counters = [column for column in zip(*numbers, strict=True) if len(set(column)) == len(names)]
     if not counters:
         ranked = sorted(zip(numbers, names, strict=True))

@@ -1,0 +1,218 @@
+"""Each correction cuts its fault at least fivefold, and changes a clean scan by under 1%."""
+
+import numpy as np
+import pytest
+from support import (
+    BEAD_AT,
+    BEADED_CYLINDER,
+    CYLINDER,
+    WATER,
+    bead_of,
+    circle,
+    cone,
+    error,
+    fan,
+    helix,
+    lumpy,
+    parallel,
+    project,
+    radii,
+    reconstruct,
+    relative,
+    warnings_of,
+    water_by_slice,
+)
+
+import volrecon
+from volrecon._api.reconstruction import Reconstruction
+from volrecon._corrections.spectrum import Spectrum
+from volrecon._execution.executor import Venue
+from volrecon._execution.progress import Progress
+from volrecon._geometry.keys import build_geometry
+from volrecon._simulation.phantoms import Phantom
+from volrecon._simulation.scanner import Scanner
+
+GRID = {"shape": (8, 112, 112), "voxel_size": 0.5}
+SCANS = {"circle": (cone(circle(180), pixel=0.5), (12, 128)), "helix": (helix(180, 6, 16, pixel=0.5), (12, 128))}
+SPECTRUM = [[30, 2], [50, 4], [80, 3], [110, 1]]
+PHANTOMS = {"smooth": lumpy(26, length=200), "cylinder": BEADED_CYLINDER}
+
+
+def measured(scan="circle", phantom="cylinder", **faults):
+    keys, detector = SCANS[scan]
+    geometry, scanner = build_geometry(keys, (len(keys["angles"]), *detector)), Scanner(**faults)
+    return volrecon.Scan(
+        np.stack([scanner.measure(PHANTOMS[phantom], geometry, view) for view in range(geometry.shape[0])]), keys
+    )
+
+
+def check(clean, faulty, **correction):
+    truth, corrected = reconstruct(clean, **GRID), reconstruct(faulty, **GRID, **correction)
+    assert relative(corrected, truth) < relative(reconstruct(faulty, **GRID), truth) / 5
+    assert relative(reconstruct(clean, **GRID, **correction), truth) < 0.01
+    assert set(correction) <= set(corrected.record["corrections"])
+    return corrected
+
+
+@pytest.mark.parametrize("scan", SCANS)
+@pytest.mark.parametrize("phantom", PHANTOMS)
+@pytest.mark.parametrize(
+    "fault", [{"faulty_channels": ((50, 0.97), (71, 1.02), (72, 1.03), (90, 0.95))}, {"gain_spread": 0.01}]
+)
+def test_rings(scan, phantom, fault):
+    check(measured(scan, phantom), measured(scan, phantom, **fault), rings=True)
+
+
+@pytest.mark.parametrize("scan", SCANS)
+def test_dead_and_hot_pixels_and_zingers(scan):
+    faulty = measured(scan, zingers=0.001, faulty_channels=((40, 0.2), (77, 3)))
+    volume = check(measured(scan), faulty, outliers=True)
+    assert volume.record["repaired_pixels"] == pytest.approx(np.prod(faulty.shape) * (0.001 + 2 / 128), rel=0.03)
+
+
+def test_noise_is_not_taken_for_outliers():
+    noisy = measured(photons=300)
+    assert reconstruct(noisy, outliers=True).record["repaired_pixels"] < 1e-4 * np.prod(noisy.shape)
+
+
+@pytest.mark.parametrize("scan", SCANS)
+def test_bad_views(scan):
+    middle = len(SCANS[scan][0]["angles"]) // 2
+    faults = ((0, 0.5), (middle, 0.3), (middle + 1, 0.3), (middle + 30, 1.6))
+    volume = check(measured(scan), measured(scan, faulty_views=faults), bad_views=True)
+    assert volume.record["bad_views"] == [view for view, _ in faults]
+    assert "left out 4 bad views" in warnings_of(volume)
+    assert reconstruct(measured(scan, photons=1000, faulty_views=((9, 0),)), bad_views=True).record["bad_views"] == [9]
+
+
+def test_beam_hardening():
+    spectrum = Spectrum.from_table(np.array(SPECTRUM, float))
+    truth, hardened = reconstruct(measured(), **GRID), measured(spectrum=spectrum)
+    ideal = np.linspace(0, 1.3, 50, dtype="f4")
+    fit = np.linalg.lstsq(spectrum.harden(ideal)[:, None] ** [1, 2], ideal)[0]
+    for correction in ({"spectrum": SPECTRUM}, {"beam_hardening": fit}):
+        assert (
+            relative(reconstruct(hardened, **GRID, **correction), truth)
+            < relative(reconstruct(hardened, **GRID), truth) / 20
+        )
+    for neutral in ({"spectrum": [[70, 1]]}, {"beam_hardening": [1, 0]}):
+        assert relative(reconstruct(measured(), **GRID, **neutral), truth) < 1e-4
+    assert Spectrum.from_table(np.array([[70.0, 1]])).water == pytest.approx(0.01929, rel=0.003)
+
+
+def intensities(drift, **fields):
+    keys, detector = SCANS["circle"]
+    keys = {**keys, "values": "intensities", **fields.pop("keys", {})}
+    return volrecon.Scan(drift * np.exp(-project(BEADED_CYLINDER, keys, detector)), keys, **fields)
+
+
+def test_flats_over_time():
+    before = np.full((12, 128), 1e4)
+    after = before * (1 + 0.1 * np.sin(np.arange(128) / 5))
+    drift = before + (after - before) * ((np.arange(180) + 0.5) / 180)[:, None, None]
+    check(
+        intensities(before, flats=[before, before]), intensities(drift, flats=[before, after]), interpolate_flats=True
+    )
+
+
+def test_the_air_level_follows_a_drifting_source():
+    drift = 1e4 * (1 + 0.08 * np.sin(np.arange(180) / 9) - np.arange(180) / 900)[:, None, None]
+    truth, fixed = (reconstruct(intensities(level, keys={"air_level": 1e4}), **GRID) for level in (1e4, drift))
+    for level in (1e4, drift):
+        volume = reconstruct(intensities(level, keys={"air_level": "auto"}), **GRID)
+        assert relative(volume, truth) < min(1e-3, relative(fixed, truth) / 5)
+        assert volume.record["warnings"] == []
+
+
+@pytest.mark.parametrize("method", ["fbp", "fdk", "wfbp"])
+@pytest.mark.parametrize(("phantom", "cut"), [(BEADED_CYLINDER, 22), (Phantom((CYLINDER,)), 36)])
+def test_extension_of_truncated_views(method, phantom, cut):
+    keys = (
+        helix(180, 6, 16, pixel=0.5) if method == "wfbp" else (fan if method == "fbp" else cone)(circle(180), pixel=0.5)
+    )
+    wide, grid = project(phantom, keys, (12, 128)), {"shape": (4, 48, 48), "voxel_size": 0.5}
+    truth = reconstruct(volrecon.Scan(wide, keys), **grid)
+    plain, extended = (
+        reconstruct(volrecon.Scan(wide[:, :, cut:-cut], keys), **grid, extend_views=mu) for mu in (None, WATER)
+    )
+    assert relative(extended, truth) < relative(plain, truth) / 5
+    assert relative(reconstruct(volrecon.Scan(wide, keys), **grid, extend_views=WATER), truth) < 1e-4
+
+
+def test_paganin():
+    """The transport of intensity for one material: I = (1 - z delta / mu laplacian) exp(-p)."""
+    pixel, ratio, energy, distance = 0.002, 300, 20, 40
+    keys, wavelength = parallel(circle(120, 180), pixel), 1.23984e-6 / energy
+    contact = np.exp(-project(lumpy(28), parallel(keys["angles"]), (64, 64)).astype(float))
+    frequencies = np.fft.fftfreq(64, pixel) ** 2
+    fringes = np.fft.ifft2(
+        np.fft.fft2(contact) * (1 + np.pi * wavelength * distance * ratio * (frequencies[:, None] + frequencies))
+    ).real
+    clean, phase = (volrecon.Scan(-np.log(images), keys) for images in (contact, fringes))
+    truth = reconstruct(clean)
+    assert (
+        relative(reconstruct(phase, paganin=(ratio, energy, distance)), truth)
+        < relative(reconstruct(phase), truth) / 20
+    )
+    assert relative(reconstruct(clean, paganin=(ratio, energy, 0.1)), truth) < 0.01
+
+
+@pytest.mark.parametrize("misaligned", [{}, {"detector_roll": 2}, {"detector_roll": 1, "detector": "curved"}])
+@pytest.mark.parametrize(("binning", "crop"), [(1, (3, 70, 11, 190)), (2, None), (3, (0, 71, 5, 188)), ((1, 2), None)])
+def test_binning_and_cropping_keep_the_bead_in_place(binning, crop, misaligned):
+    keys = cone(circle(120), pixel=1 / 3, **misaligned)
+    scan = volrecon.Scan(project(BEADED_CYLINDER, keys, (76, 193)), keys)
+    volume = reconstruct(scan, shape=(18, 56, 56), voxel_size=1, binning=binning, crop=crop)
+    np.testing.assert_allclose(bead_of(volume)[0], BEAD_AT, atol=0.05)
+    np.testing.assert_allclose(water_by_slice(volume)[2:-2], 1, atol=0.005)
+
+
+def test_hounsfield_units(tmp_path):
+    keys, detector = SCANS["circle"]
+    volume = reconstruct(
+        volrecon.Scan(project(Phantom((CYLINDER,)), keys, detector), keys), tmp_path / "v", hounsfield=WATER
+    )
+    assert volume.record["units"] == "HU"
+    assert abs(volume[6][radii(volume) < 20].mean()) < 3
+    assert volume[6, 0, 0] == -1000
+
+
+def test_an_offset_axis_doubles_the_field_of_a_parallel_beam():
+    keys, phantom = parallel(circle(360), axis_column="auto"), lumpy(56, length=200)
+    volume = reconstruct(volrecon.Scan(project(phantom, {**keys, "axis_column": 9.3}, (2, 70)), keys))
+    assert volume.shape[1] > 116
+    assert error(volume, phantom) < 0.01
+
+
+@pytest.mark.parametrize("slab", [1, 7, 16])
+def test_no_seams_with_every_correction_on(slab):
+    keys = {**cone(circle(70), detector_roll=1), "values": "intensities", "air_level": "auto", "axis_column": "auto"}
+    rng = np.random.default_rng(0)
+    views = project(lumpy(26), {**keys, "axis_column": 41.2}, (60, 80))
+    counts = rng.poisson(1e4 * np.exp(-views) * rng.normal(1, 0.01, (60, 80))).astype("u2")
+    counts[9], counts[20, 30], counts[33, 31, 40] = 0, 0, 60000
+    options = {"interpolate_flats": True, "outliers": True, "bad_views": True, "rings": True, "paganin": (100, 20, 1e5)}
+    options.update(spectrum=SPECTRUM, crop=(2, 60, 1, 79), binning=(2, 1), extend_views=WATER, hounsfield=True)
+    volumes = []
+    for tiles in ({}, {"volume": (slab, 33, 99), "filtered": (9, 999, slab + 2), "rings": (slab, 80)}):
+        job = Reconstruction(volrecon.Scan(counts, keys, flats=np.full((2, 60, 80), 1e4)), **options)
+        job.tiles = tiles
+        volumes.append(job.run(None, Venue(), False, Progress(False)))
+    np.testing.assert_array_equal(*volumes)
+    assert volumes[0].record["repaired_pixels"] == volumes[1].record["repaired_pixels"] > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rings": 4}, "odd width"), ({"binning": 0}, "greater than 0"), ({"binning": 99}, "leaves no pixel"),
+        ({"crop": (0, 99, 0, 5)}, "within 12 rows"), ({"paganin": (1, 2)}, "3 numbers"),
+        ({"paganin": (1, 2, 3)}, "flat"),
+        ({"beam_hardening": [1, -1]}, "must rise"), ({"spectrum": [[6e4, 1]]}, "keV"), ({"hounsfield": True}, "water"),
+        ({"spectrum": SPECTRUM, "beam_hardening": 1}, "twice"), ({"interpolate_flats": True}, "at least two"),
+        ({"extend_views": -1}, "greater than 0"), ({"outliers": "yes"}, "true or false"),
+    ],
+)  # fmt: skip
+def test_wrong_corrections_are_refused_before_any_work(options, message):
+    with pytest.raises(volrecon.InputError, match=message):
+        Reconstruction(volrecon.Scan(np.zeros((90, 12, 64)), fan(circle(90))), **options)

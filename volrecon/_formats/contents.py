@@ -1,0 +1,48 @@
+"""All that an input says about a scan."""
+
+import importlib
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError
+from volrecon._formats.images import Images
+
+
+@dataclass
+class Contents:
+    images: Images
+    format: str = "an array"
+    fields: dict[str, Images] = field(default_factory=dict)  # "flats" and "darks"
+    flat_times: NDArray | None = None  # for each flat, the number of views taken before it
+    keys: dict[str, Any] = field(default_factory=dict)  # of the geometry file
+    sources: dict[str, str] = field(default_factory=dict)  # where each key came from
+    assumed: dict[str, str] = field(default_factory=dict)  # keys that are guesses, with the warning for each
+    notes: list[str] = field(default_factory=list)
+    water: float | None = None  # its attenuation in 1/mm, where the scanner says
+
+    def give(self, key: str, value: Any, source: str) -> None:
+        self.keys[key], self.sources[key] = value, source
+
+    def assume(self, key: str, value: Any, warning: str = "") -> None:
+        self.give(key, value, "assumed")
+        self.assumed[key] = warning
+
+    def assume_unit_pixels(self) -> None:
+        self.assume(
+            "pixel_size", 1.0,
+            "the input gives no pixel size, so lengths are in pixels and values are attenuation for each pixel. Give "
+            "pixel_size in a geometry file for mm.",
+        )  # fmt: skip
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """A library that comes with one of volrecon's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs the package {module}. Install volrecon's extra '{extra}': pip install '.[{extra}]' in "
+            "the checkout."
+        ) from None
