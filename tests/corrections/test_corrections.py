@@ -130,7 +130,7 @@ def test_extension_of_truncated_views(method, phantom, cut):
     keys = (
         helix(180, 6, 16, pixel=0.5) if method == "wfbp" else (fan if method == "fbp" else cone)(circle(180), pixel=0.5)
     )
-    wide, grid = project(phantom, keys, (12, 128)), {"shape": (4, 48, 48), "voxel_size": 0.5}
+    wide, grid = project(phantom, keys, (12, 128)), {"shape": (4, 36, 36), "voxel_size": 0.5}
     truth = reconstruct(volrecon.Scan(wide, keys), **grid)
     plain, extended = (
         reconstruct(volrecon.Scan(wide[:, :, cut:-cut], keys), **grid, extend_views=mu) for mu in (None, WATER)

@@ -39,6 +39,12 @@ def test_every_file_opens(public_data, name):
     assert FILES[name] in volrecon.info(public_data / name)
 
 
+def test_repeated_end_angles_are_dropped(public_data):
+    folder = public_data / "parallel-dls-tiffs"
+    angles = volrecon.open_scan(folder, {**DLS, "angles": folder / "angles.txt"})._geometry.angles
+    np.testing.assert_allclose(np.degrees(angles), -88.2 + 2 * np.arange(91), atol=1e-3)
+
+
 def test_real_pixels(public_data):
     clinical = volrecon.open_scan(public_data / "dicom-ct-pd")
     view = Views(clinical._views)[np.arange(1), slice(0, 32)]

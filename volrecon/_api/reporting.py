@@ -29,7 +29,7 @@ def report(volume: Volume | PathLike, output: PathLike) -> None:
     slices = np.stack([volume[number, ::stride, ::stride] for number in numbers.tolist()])
     low, high = float(slices.min()), max(float(slices.max()), float(slices.min()) + 1e-9)
     data = {
-        "title": Location(record["input"]).name,
+        "title": Location(record["input"].removesuffix("/projections")).name,
         "shape": slices.shape,
         "zs": (volume.origin[0] + numbers * volume.voxel_size[0]).tolist(),
         "origin": volume.origin,

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._corrections.intensities import invalid
-from volrecon._kernels.defects import mark_outliers, robust_residuals
+from volrecon._kernels.defects import find_lone_stripes, mark_outliers
 
 _LEAST_OUTLIER = 0.05  # as a line integral: 5% of the intensity
 SIGNATURE = 32  # numbers that stand for a view
@@ -29,17 +29,19 @@ def ring_pattern(mean_view: NDArray, width: int) -> NDArray:
     parabolas, over at most `width` pixels and only as far as they fit.
     """
     mean_view = np.ascontiguousarray(mean_view, np.float64)
-    smooth = _smooth_where_it_fits(mean_view.T, width).T
+    smooth = _smooth_where_it_fits(mean_view.T, min(width, 15)).T
     return (mean_view - _smooth_where_it_fits(smooth - _lone_stripes(smooth), width)).astype(np.float32)
 
 
 def _lone_stripes(image: NDArray) -> NDArray:
-    residuals, spreads = np.empty((2, *image.shape))
-    robust_residuals(np.ascontiguousarray(image), min(11, image.shape[1] - 1 | 1), residuals, spreads)
-    # A stripe stands out the same way from both sides; a pixel on an edge does not.
-    padded, sides = np.pad(image - residuals, [(0, 0), (2, 2)], "edge"), np.sign(residuals)
-    bulge = image - (padded[:, :-4] + padded[:, 4:]) / 2
-    return np.where((np.abs(residuals) > 6 * spreads) & (bulge * sides > np.abs(residuals) / 2), residuals, 0)
+    stripes = np.empty(image.shape)
+    find_lone_stripes(np.ascontiguousarray(image), min(11, image.shape[1] - 1 | 1), stripes)
+    # A stripe stands out from the slope on either side; a pixel beside an edge continues one of them.
+    padded = np.pad(image, [(0, 0), (4, 4)], "reflect")
+    sides = (
+        image - 2 * near + far for near, far in ((padded[:, 2:-6], padded[:, :-8]), (padded[:, 6:-2], padded[:, 8:]))
+    )
+    return np.where(np.minimum(*(side * stripes for side in sides)) > stripes**2 / 2, stripes, 0)
 
 
 def _smooth_where_it_fits(image: NDArray, widest: int) -> NDArray:
@@ -56,7 +58,7 @@ def _smooth_where_it_fits(image: NDArray, widest: int) -> NDArray:
         misfit = (correlate1d(image**2, np.ones(width), mode="mirror") - (terms**2).sum(axis=0)) / (width - 3)
         # Real gains vary together over a few pixels, and so misfit more than the third difference suggests.
         usual = np.clip(np.median(misfit), noise**2, (4 * noise) ** 2)
-        fits = misfit < usual * (1 + 8 * np.sqrt(2 / (width - 3)))
+        fits = misfit < usual * (1 + 5 * np.sqrt(2 / (width - 3)))
         smooth[fits] = np.tensordot(basis[width // 2], terms, 1)[fits]
     return smooth
 

@@ -161,7 +161,7 @@ def _angles(keys: Keys, views: int) -> NDArray:
     if angles.ndim != 1:
         raise InputError("angles must be { start, step }, a list of finite numbers, or the name of a text file.")
     # Some beamlines log the first and last angle again for each flat and dark field.
-    moving = np.flatnonzero(np.diff(angles))
+    moving = np.flatnonzero(np.abs(np.diff(angles)) > 1e-3)
     if len(angles) > views and len(moving) and moving[-1] + 2 - moving[0] == views:
         return angles[moving[0] : moving[-1] + 2]
     if len(angles) != views:

@@ -48,8 +48,8 @@ def _parabola(values: NDArray, weights: NDArray) -> tuple[float, float, float]:
 
 
 @kernel
-def robust_residuals(image: NDArray, width: int, residuals: NDArray, spreads: NDArray) -> None:
-    """Each value less a robust parabola through `width` values round it, and the median misfit of that parabola."""
+def find_lone_stripes(image: NDArray, width: int, stripes: NDArray) -> None:
+    """Each value less a robust parabola through `width` values round it, if it stands far out; else 0."""
     weights, misfits, ranked = np.empty(width), np.empty(width), np.empty(width)
     for row in range(image.shape[0]):
         for column in range(image.shape[1]):
@@ -66,4 +66,4 @@ def robust_residuals(image: NDArray, width: int, residuals: NDArray, spreads: ND
                 spread = _median(ranked)
                 for at in range(width):
                     weights[at] = max(1 - (misfits[at] / (7 * spread + 1e-12)) ** 2, 0.0) ** 2  # Tukey's biweight
-            residuals[row, column], spreads[row, column] = misfits[column - start], spread
+            stripes[row, column] = misfits[column - start] if abs(misfits[column - start]) > 6 * spread else 0.0
