@@ -7,8 +7,8 @@ this run, kept in --keys, which the nodes must share. If the jobs run out of tim
 """
 
 import argparse
+import os
 import sys
-import tempfile
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client
@@ -30,7 +30,7 @@ def parse_options(arguments=None):
     return parser.parse_args(arguments)
 
 
-def start_cluster(options, keys):
+def start_cluster(options):
     return SLURMCluster(
         cores=options.cores,
         processes=options.cores,
@@ -40,7 +40,7 @@ def start_cluster(options, keys):
         account=options.account,
         interface=options.interface,
         security=True,
-        shared_temp_directory=keys,
+        shared_temp_directory=os.path.abspath(options.keys),
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
     )
@@ -48,7 +48,7 @@ def start_cluster(options, keys):
 
 def main():
     options = parse_options()
-    with tempfile.TemporaryDirectory(dir=options.keys) as keys, start_cluster(options, keys) as cluster:
+    with start_cluster(options) as cluster:
         cluster.scale(jobs=options.jobs)
         with Client(cluster) as client:
             client.wait_for_workers(1)  # however long the queue is

@@ -16,9 +16,11 @@ if _TYPE_CHECKING:
     from volrecon._api.description import info
     from volrecon._api.exporting import export
     from volrecon._api.importing import import_scan
+    from volrecon._api.operators import projector
     from volrecon._api.reconstruction import estimate, reconstruct
     from volrecon._api.reporting import report
     from volrecon._api.simulation import simulate
+    from volrecon._api.spectra import image_from_fourier
     from volrecon._formats.preview import preview
     from volrecon._formats.scan import Scan, open_scan
     from volrecon._formats.volume import Volume, open_volume
@@ -34,12 +36,14 @@ __all__ = [
     "calibrate",
     "estimate",
     "export",
+    "image_from_fourier",
     "import_scan",
     "info",
     "open_scan",
     "open_volume",
     "paths",
     "preview",
+    "projector",
     "quality",
     "reconstruct",
     "report",
@@ -54,11 +58,13 @@ _HOMES = {
     "calibrate": "_api.calibrating",
     "estimate": "_api.reconstruction",
     "export": "_api.exporting",
+    "image_from_fourier": "_api.spectra",
     "import_scan": "_api.importing",
     "info": "_api.description",
     "open_scan": "_formats.scan",
     "open_volume": "_formats.volume",
     "preview": "_formats.preview",
+    "projector": "_api.operators",
     "reconstruct": "_api.reconstruction",
     "report": "_api.reporting",
     "simulate": "_api.simulation",

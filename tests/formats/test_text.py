@@ -9,6 +9,7 @@ from volrecon._formats.text import decode, parse_numbers
 
 ANGLES = [-1.5, 0, 22.25, 180]
 SPELLINGS = [
+    "Angle (deg),view,note\n-1.5,1,ok\n0,2,ok\n22.25,3,\n180,4,last",
     "-1.5\n0\n22.25\n180\n",
     "Scan 7, café\nangle (°)\n\n-1.5\r\n\r\n 0 \r\n2.225e1\r\n180\r\n",
     "# degrees\n-1.5 0 22.25 180",
@@ -47,6 +48,11 @@ def test_what_cannot_be_read_is_named(text, message):
 def test_indexed_tables_round_trip(angles, marks, first):
     lines = (f"{number}{marks[0]}{f'{angle:.4f}'.replace('.', marks[1])}" for number, angle in enumerate(angles, first))
     np.testing.assert_allclose(parse_numbers("\n".join(lines), 1)[:, 0], angles, atol=6e-5)
+
+
+def test_a_damaged_first_row_is_not_taken_for_a_title():
+    with pytest.raises(InputError, match="line 2"):
+        parse_numbers("keV,weight\n30,n/a\n50,1", 2)
 
 
 @given(st.text("0123456789,.;-+e \t\n:#xn", max_size=30))

@@ -49,6 +49,11 @@ class Calibration:
     def views(self) -> Views:
         return _Forgiving(replace(self.source, corrections=Corrections()))
 
+    def look(self, corrections: Corrections, view: int) -> Any:
+        """One view, with those corrections that need no survey."""
+        source = replace(self.source, corrections=replace(corrections, rings=0, bad_views=False))
+        return _Forgiving(source)[np.array([view]), slice(0, corrections.shape(*source.shape[1:])[0])][0]
+
     def find_air(self) -> ViewSource:
         flat_field, (count, rows, _) = self.source.flat_field, self.scan.shape
         assert flat_field is not None

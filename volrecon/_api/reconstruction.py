@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from volrecon._corrections import chain
 from volrecon._corrections.findings import Findings
 from volrecon._errors import InputError, ReconstructionWarning
 from volrecon._execution import executor
-from volrecon._execution.executor import Destination, Reports, Venue
+from volrecon._execution.executor import ITERATIONS, Destination, Reports, Venue
 from volrecon._execution.plan import Work
 from volrecon._execution.progress import Progress, format_table
 from volrecon._execution.pyramid import levels
@@ -49,7 +50,17 @@ def reconstruct(
     cutoff: float | None = None,
     interpolation: str | None = None,
     slice_thickness: float | None = None,
+    oversampling: float | None = None,
     iterations: int | None = None,
+    tolerance: float | None = None,
+    start: str | None = None,
+    relaxation: float | None = None,
+    non_negative: bool | None = None,
+    subsets: int | None = None,
+    regularization: float | None = None,
+    kernel: str | None = None,
+    kernel_window: str | None = None,
+    kernel_shape: float | None = None,
     shape: Any = None,
     voxel_size: Any = None,
     grid_center: Any = None,
@@ -138,7 +149,8 @@ class Reconstruction:
                 self._calibration.source = replace(scan._views, flat_field=flat_field)
             self._settled = scan if is_dry else self._calibration.settle()
             self._geometry = self.corrections.geometry(self._settled._geometry)
-            self.recipe = registry.make_recipe(self.method, self._geometry, self._request, settings)
+            request = replace(self._request, look=None if is_dry else partial(self._calibration.look, self.corrections))
+            self.recipe = registry.make_recipe(self.method, self._geometry, request, settings)
         except InputError as problem:
             raise (problem if self._label in str(problem) else InputError(f"{self._label}: {problem}")) from None
         used = registry.METHODS[self.method].options
@@ -167,7 +179,7 @@ class Reconstruction:
             self._calibration.source, corrections=self.corrections, places=places, upright=self.recipe.upright
         )
         stages = [*surveys_for(self.corrections, self.scan.shape), *self.recipe.stages, *coarser]
-        return Work(stages, kept, AXES, views, self.tiles, self._hounsfield)
+        return Work(stages, kept, AXES, views, self.tiles, self._hounsfield, self.recipe.loop)
 
     def heading(self) -> dict[str, Any]:
         grid, scan = self.recipe.grid, self.scan
@@ -237,10 +249,17 @@ class Reconstruction:
             "corrections": self._applied(),
             "units": self._units,
             "water": self._hounsfield or self._water,
-            "notes": [*self.scan._notes, self._geometry.describe(), *self._calibration.notes, *self.recipe.notes],
+            "notes": [
+                *self.scan._notes,
+                self._geometry.describe(),
+                *self._calibration.notes,
+                *self.recipe.notes,
+                *findings.remarks,
+            ],
             "warnings": found,
             "uncovered_voxels": uncovered,
             "repaired_pixels": findings.repaired_pixels,
+            "residuals": reports[ITERATIONS].residuals if ITERATIONS in reports else [],
             "bad_views": findings.bad_views,
             "seconds": round(time.perf_counter() - self._started, 3),
             "stages": {

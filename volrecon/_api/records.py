@@ -33,6 +33,10 @@ def summary(volume: Volume) -> dict[str, Any]:
     uncovered = record["uncovered_voxels"]
     return {
         "done": f"{describe_grid(volume.shape, volume.voxel_size)} in {format_time(record['seconds'])}, {tasks}",
+        "residual": [
+            f"{value:.4g} after {len(record['residuals'])} iterations" for value in record.get("residuals", [])[-1:]
+        ],
+        "solved": [note for note in record["notes"] if note.startswith("condition number")],
         "coverage": describe_uncovered(uncovered, math.prod(volume.shape), record["units"])
         if uncovered
         else "every voxel",

@@ -98,13 +98,29 @@ def _add_reconstruct(commands: Any) -> None:
     method.add_argument(
         "--method",
         metavar="NAME",
-        help="fbp, fdk, wfbp, helical-180li, helical-360li, katsevich or grangeat (default: from the scan)",
+        help="fbp, fdk, wfbp, helical-180li, helical-360li, katsevich, grangeat, gridding, fourmont, "
+        "direct-fourier, cormack, art, sirt, os-sart, cgls, mlem, tv or rbf (default: from the scan)",
     )
     method.add_argument("--filter", metavar="NAME", help="ram-lak (default), shepp-logan, cosine, hamming or hann")
     method.add_argument("--cutoff", type=float, metavar="SHARE", help="of the Nyquist frequency (default: 1)")
     method.add_argument("--interpolation", metavar="NAME", help="between columns: linear (default), nearest or cubic")
     method.add_argument("--slice-thickness", type=float, metavar="MM", help="for helical-180li and helical-360li")
-    method.add_argument("--iterations", type=int, metavar="N", help="for iterative methods; this release has none")
+    method.add_argument(
+        "--oversampling", type=float, metavar="FACTOR", help="for fourmont and direct-fourier (default: 2)"
+    )
+    add = parser.add_argument_group("iterative and kernel methods").add_argument
+    add("--iterations", type=int, metavar="N")
+    add("--tolerance", type=float, metavar="SHARE", help="stop at this relative residual")
+    add("--start", metavar="NAME", help="zero (default) or analytic")
+    add("--relaxation", type=float, metavar="FACTOR", help="for art, sirt and os-sart; below 2")
+    add(
+        "--non-negative", action=argparse.BooleanOptionalAction, help="for art, sirt, os-sart and tv (default: tv only)"
+    )
+    add("--subsets", type=int, metavar="N", help="for os-sart and mlem")
+    add("--regularization", type=float, metavar="SHARE", help="for tv and rbf")
+    add("--kernel", metavar="NAME", help="for rbf: gaussian (default), inverse-multiquadric, multiquadric or wendland")
+    add("--kernel-window", metavar="NAME", help="for rbf: truncation (default), gaussian or compact")
+    add("--kernel-shape", type=float, metavar="NUMBER", help="for rbf (default: from the rays' spacing)")
     grid = parser.add_argument_group("the grid (default: what the scan saw, at its own resolution)")
     grid.add_argument("--shape", type=_numbers, metavar="Z,Y,X", help="voxels")
     grid.add_argument("--voxel-size", type=_numbers, metavar="MM|Z,Y,X")

@@ -29,6 +29,7 @@ class Findings:
 
     repairs: dict[str, int] = field(default_factory=dict)  # "view:band": pixels
     levels: dict[str, float] = field(default_factory=dict)  # the highest line integral at each edge, and the "peak"
+    remarks: list[str] = field(default_factory=list)  # for the record
     bad_views: list[int] = field(default_factory=list)
     sinogram: dict[str, tuple[float, list[float]]] = field(default_factory=dict)  # view: rows from the middle, values
 
@@ -57,6 +58,7 @@ class Findings:
     def merge(self, other: "Findings") -> None:
         self.repairs.update(other.repairs)
         self._raise_levels(other.levels)
+        self.remarks += other.remarks
         self.bad_views = sorted({*self.bad_views, *other.bad_views})
         for view, line in other.sinogram.items():
             self._keep_line(view, line)

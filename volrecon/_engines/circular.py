@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._engines.filters import RampFilter
+from volrecon._engines.filters import RampFilter, WindowFilter
 from volrecon._geometry.boxes import runs
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._kernels.layout import transpose_images
@@ -29,13 +29,15 @@ def filter_images(
 class CircularFilter:
     """Prepares views so that back-projecting them with one over the squared distance gives attenuation."""
 
-    def __init__(self, redundancy: Redundancy, columns: range, window: str, cutoff: float, material: float) -> None:
+    def __init__(
+        self, redundancy: Redundancy, columns: range, window: str, cutoff: float, material: float, is_ramp: bool = True
+    ) -> None:
         """Truncated rows are continued as cylinders of the attenuation `material`, if that is given."""
         self._redundancy, orbit = redundancy, redundancy.orbit
         angle_step = orbit.column_pitch / orbit.source_to_detector if orbit.curved else 0.0
         edge = max(map(abs, orbit.u_edges))
         spacing = orbit.radius_seen(edge) - orbit.radius_seen(edge - orbit.column_pitch)
-        self._ramp = RampFilter(
+        self._ramp = (RampFilter if is_ramp else WindowFilter)(
             orbit.columns, orbit.column_pitch, columns, window, cutoff, angle_step, 2 * material * spacing
         )
 

@@ -114,3 +114,10 @@ class HilbertFilter(RampFilter):
 
     def _curvature(self, angles: NDArray) -> NDArray:
         return 1 / np.sinc((angles - self._angle_step / 2) / math.pi)
+
+
+class WindowFilter(RampFilter):
+    """The window and the continuation of the rows, without the ramp."""
+
+    def _kernel(self, lags: NDArray) -> NDArray:
+        return (lags == 0).astype(float)

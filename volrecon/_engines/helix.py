@@ -1,7 +1,6 @@
 """The engine of weighted filtered back-projection: parallel rebinning of a helix, and its back-projection."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,7 @@ _FLAT_SHARE = 0.6  # of the detector's height, where rows have full weight
 
 
 class ParallelHelix:
-    """A helix as views whose rays are parallel when seen from above, `directions` of them to a half turn.
-
-    The ray at angle b and fan angle g has the direction b - g and passes the axis at R sin g.
-    """
+    """A helix as views whose rays are parallel when seen from above, `directions` of them to a half turn."""
 
     def __init__(self, orbit: Orbit) -> None:
         self.orbit = orbit
@@ -32,22 +28,14 @@ class ParallelHelix:
         self._sorted = orbit.angles[self._order]
         self.directions = max(2, round(math.pi / usual_step(orbit.angles)))
         self.radius = orbit.radius_seen(orbit.short_side)
-        low, high = orbit.source_to_axis * np.sin(orbit.fan_angle(np.array(orbit.u_edges)))
-        pitch = orbit.pixel_at_axis
-        # In step with the measured columns at the axis, where interpolation then changes nothing.
-        phase = orbit.column_at(0.0) % 1
-        offsets = (np.arange(math.ceil(low / pitch + phase), math.floor(high / pitch + phase) + 1) - phase) * pitch
+        offsets = orbit.parallel_offsets()
         self._fan_angles = np.arcsin(offsets / orbit.source_to_axis)
         step = math.pi / self.directions
         first, last = math.ceil(-self._fan_angles[0] / step), (np.ptp(self._sorted) - self._fan_angles[-1]) // step
         self.view_count = max(0, int(last) + 1 - first)  # those for which the scan holds every ray
         self.half_turns = -(-self.view_count // self.directions)
         angles = self._sorted[0] + (first + np.arange(max(1, self.half_turns) * self.directions)) * step
-        self.parallel = replace(
-            orbit, beam="parallel", curved=False, columns=len(offsets), column_pitch=pitch, angles=angles,
-            column_offset=float(offsets.mean()), source_to_axis=1.0, source_to_detector=1.0,
-            z_start=orbit.height_at(angles[0]),
-        )  # fmt: skip
+        self.parallel = orbit.as_parallel(offsets, angles)
 
     def _height_seen(self, fan_angle: Any) -> Any:
         """The detector's height where the ray at `fan_angle` passes the axis."""

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._geometry.angles import usual_step
-from volrecon._geometry.boxes import covering, runs
+from volrecon._geometry.angles import find_arc, usual_step
+from volrecon._geometry.boxes import consecutive, covering, runs
 from volrecon._geometry.orbit import TURN, Orbit
+from volrecon._kernels.layout import transpose_images
+from volrecon._kernels.resampling import rebin
 from volrecon._kernels.slicing import interpolate_slices
 
 
@@ -134,3 +136,47 @@ class HelicalSlices(PlanarScan):
         turns = (height + np.ptp(self._row_heights) + 2 * self._neighbourhood) / abs(helix.feed) + 1
         a_turn = min(TURN / step, sum(count + 3 + (most - least) / step for least, most in self._offset_ranges()))
         return min(len(self._sorted), math.ceil(turns * a_turn)) * helix.rows * helix.columns
+
+
+class Rebinned(PlanarScan):
+    """A fan beam as a parallel one. Of a short scan, only the directions that it holds whole are used."""
+
+    def __init__(self, fan: PlanarScan) -> None:
+        self._fan, self.heights, self.slice_spacing, orbit = fan, fan.heights, fan.slice_spacing, fan.orbit
+        arc, offsets = find_arc(orbit.angles, TURN), orbit.parallel_offsets()
+        self._fan_angles = np.arcsin(offsets / orbit.source_to_axis)
+        self._order = np.argsort(arc.positions, kind="stable")
+        self._sorted = orbit.angles[self._order[0]] + arc.positions[self._order] - arc.positions.min()
+        if arc.is_closed:
+            angles = self._sorted[0] + np.linspace(0, TURN, 2 * round(math.pi / arc.usual_gap), endpoint=False)
+            self._order, self._sorted = (
+                np.tile(self._order, 3),
+                np.concatenate([self._sorted + k * TURN for k in (-1, 0, 1)]),
+            )
+        else:
+            step, edge = math.pi / round(math.pi / arc.usual_gap), float(orbit.fan_angle(orbit.short_side))
+            angles = np.arange(
+                self._sorted[0] + edge - step / 2, max(self._sorted[-1] - edge, self._sorted[0] + edge) + step, step
+            )
+        self.orbit = orbit.as_parallel(offsets, angles)
+
+    def read(self, views: Any, wanted: slice, zs: NDArray) -> NDArray:
+        fan = self._fan.orbit
+        positions = np.interp(
+            self.orbit.angles[wanted, None] + self._fan_angles, self._sorted, np.arange(len(self._sorted))
+        )
+        needed = covering(positions.min(), positions.max(), len(self._sorted))
+        # Read in rising order, so that a scan that turns backwards is still read in runs.
+        numbers, places = np.unique(self._order[needed], return_inverse=True)
+        measured = np.empty((len(numbers), fan.columns, len(zs)), np.float32)
+        for place, run in consecutive(numbers):
+            transpose_images(np.ascontiguousarray(self._fan.read(views, run, zs), np.float32), measured[place])
+        rebinned = np.empty((len(positions), len(zs), self.orbit.columns), np.float32)
+        rebin(measured[places], positions - needed.start, fan.column_at(fan.u_at(self._fan_angles)), rebinned)
+        return rebinned
+
+    def samples_read(self, count: int, height: float) -> int:
+        span = count * (self.orbit.angles[1] - self.orbit.angles[0]) + np.ptp(self._fan_angles)
+        count = int((np.searchsorted(self._sorted, self._sorted + span) - np.arange(len(self._sorted))).max()) + 2
+        planar = count * math.ceil(height / self.slice_spacing + 1) * self._fan.orbit.columns
+        return self._fan.samples_read(count, height) + 3 * planar

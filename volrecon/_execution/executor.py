@@ -3,10 +3,13 @@
 import errno
 import math
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +18,13 @@ import zarr
 from volrecon._errors import InputError, JobError
 from volrecon._execution import runners
 from volrecon._execution.arrays import StoredArray
+from volrecon._execution.iteration import Iteration, Map
 from volrecon._execution.local_cluster import LocalWorkers, local_cluster
 from volrecon._execution.locks import exclusive
 from volrecon._execution.plan import Step, Work, least_task_memory, plan_steps
 from volrecon._execution.progress import Progress, format_table, format_time
-from volrecon._execution.resources import Resources, cluster_resources, format_size, local_resources
-from volrecon._execution.task import Job, Report, publish
+from volrecon._execution.resources import WORKER_PROCESS, Resources, cluster_resources, format_size, local_resources
+from volrecon._execution.task import Job, Report
 from volrecon._execution.workspace import Workspace
 from volrecon._formats.images import ArrayImages
 from volrecon._formats.location import Location, without_secrets
@@ -32,6 +36,7 @@ from volrecon._methods.stage import FLOAT
 _WORTH_PROCESSES = 20  # core seconds, above which a Python call starts the local cluster
 _SCRATCH_IN_MEMORY = 2**28
 _START_SECONDS = 2
+ITERATIONS = "iterations"  # the name of a loop among the reports
 Reports = dict[str, Report]
 
 
@@ -62,20 +67,34 @@ class Destination:
 class Plan:
     work: Work
     steps: list[Step]
+    spaces: list[Step]  # of the loop
     resources: Resources
     on_dask: bool
+    loop_in_memory: bool
+
+    @property
+    def iteration_seconds(self) -> float:
+        return sum(step.seconds(self.resources.slots) for step in self.spaces)
+
+    @property
+    def seconds(self) -> float:
+        loop = (self.work.loop.iterations + 1) * self.iteration_seconds if self.work.loop else 0
+        return loop + sum(step.seconds(self.resources.slots) for step in self.steps)
 
     def figures(self) -> dict[str, float]:
-        steps, slots = self.steps, self.resources.slots
-        written = sum(step.stored_bytes for step in steps)
-        tasks_memory = max(min(slots, len(step.tiling)) * step.cost.memory for step in steps)
+        steps, slots, work = self.steps, self.resources.slots, self.work
+        passes = work.loop.iterations + 1 if work.loop else 0
+        trips, written = passes * (not self.loop_in_memory), sum(step.stored_bytes for step in steps)
+        read, loop_read = (sum(step.full_tasks * step.cost.read for step in part) for part in (steps, self.spaces))
+        tasks_memory = max(min(slots, len(step.tiling)) * step.cost.memory for step in (*steps, *self.spaces))
+        kept = sum(step.stored_bytes for step in steps if step.stage.name in work.kept)
         return {
-            "tasks": sum(len(step.tiling) for step in steps),
-            "bytes_read": round(sum(step.full_tasks * step.cost.read for step in steps)),
-            "bytes_written": written,
-            "scratch_bytes": written - sum(step.stored_bytes for step in steps if step.stage.name in self.work.kept),
+            "tasks": sum(len(step.tiling) for step in steps) + passes * sum(len(step.tiling) for step in self.spaces),
+            "bytes_read": round(read + trips * loop_read),
+            "bytes_written": written + work.loop_bytes * (2 + trips) // 2,
+            "scratch_bytes": written - kept + work.loop_bytes,
             "peak_memory_bytes": round(self.resources.overhead + tasks_memory),
-            "seconds": _START_SECONDS * self.on_dask + sum(step.seconds(slots) for step in steps),
+            "seconds": _START_SECONDS * self.on_dask + self.seconds,
         }
 
     def describe(self) -> dict[str, Any]:
@@ -101,19 +120,24 @@ def _scratch_size(work: Work) -> int:
 
 
 def make_plan(work: Work, venue: Venue, is_stored: bool, progress: Progress, earlier: Any = None) -> Plan:
-    least = least_task_memory(work)
+    least, running, loop_in_memory = least_task_memory(work), venue.cluster.count if venue.cluster else 0, False
     if venue.client is not None:
         members = runners.cluster_members(venue.client, progress.say)
         resources, on_dask = cluster_resources(members, venue.workers, venue.memory, least), True
     else:
-        is_long = sum(step.seconds(1) for step in plan_steps(work, math.inf, 1)) > _WORTH_PROCESSES
-        on_dask = is_stored and not _is_in_memory(work) and (venue.prefer_processes or is_long)
+        is_long = work.loop or sum(step.seconds(1) for step in plan_steps(work, math.inf, 1)) > _WORTH_PROCESSES
+        on_dask = bool(is_stored and not _is_in_memory(work) and (venue.prefer_processes or is_long))
         results = sum(FLOAT * math.prod(stage.shape) for stage in work.stages if stage.name in work.kept)
         held = 0 if is_stored else results + min(_scratch_size(work), _SCRATCH_IN_MEMORY)
-        resources = local_resources(
-            venue.workers, venue.memory, least, on_dask, held, venue.cluster.count if venue.cluster else 0
-        )
-    return Plan(work, plan_steps(work, max(least, resources.task_memory), resources.slots, earlier), resources, on_dask)
+        with suppress(InputError):
+            if work.loop:  # one that fits keeps to this process, and makes no trips to the disk
+                held_too = held + work.loop_bytes + _scratch_size(work) + running * WORKER_PROCESS
+                resources = local_resources(venue.workers, venue.memory, least, False, held_too)
+                on_dask, loop_in_memory = False, True
+        if not loop_in_memory:
+            resources = local_resources(venue.workers, venue.memory, least, on_dask, held, running)
+    steps, count = plan_steps(work, max(least, resources.task_memory), resources.slots, earlier), len(work.stages)
+    return Plan(work, steps[:count], steps[count:], resources, on_dask, loop_in_memory)
 
 
 def compute(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any]) -> tuple[dict[str, Any], Reports]:
@@ -124,7 +148,7 @@ def compute(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any
         stack.enter_context(_explained_failures())
         arrays: dict[str, Any] = {}
         scratch = None
-        if plan.on_dask or _scratch_size(work) > _SCRATCH_IN_MEMORY:
+        if plan.on_dask or _scratch_size(work) > _SCRATCH_IN_MEMORY or (work.loop and not plan.loop_in_memory):
             root = venue.scratch or Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="volrecon-")))
             scratch = root / f"volrecon-{uuid.uuid4().hex}"
             stack.callback(scratch.remove)
@@ -152,7 +176,7 @@ def store(work: Work, venue: Venue, progress: Progress, heading: dict[str, Any],
         space.adopt(identity, destination.overwrite)
         plan = make_plan(work, venue, True, progress, space.earlier_tiles)
         staged = FLOAT * math.prod(work.views.shape) if work.views and plan.on_dask and _is_in_memory(work) else 0
-        space.check_space(plan.steps, work, staged)
+        space.check_space(plan.steps, work, staged + work.loop_bytes)
         progress.say(format_table({**heading, **plan.describe()}))
         is_resumed = bool(space.earlier_tiles)
         try:
@@ -180,31 +204,47 @@ def _explained_failures() -> Iterator[None]:
 
 
 def _run(plan: Plan, job: Job, scratch: Location | None, venue: Venue, progress: Progress) -> Reports:
-    reports = {step.stage.name: Report() for step in plan.steps}
+    reports, slots, loop = dict[str, Report](), plan.resources.slots, plan.work.loop
     with ExitStack() as stack:
-        run_step: Callable[[int], Iterator[Report | None]]
+        spread: Map
         if plan.on_dask:
             assert scratch is not None
-            run_step = stack.enter_context(_on_dask(plan, job, scratch, venue))
+            job, spread = stack.enter_context(_on_dask(plan, job, scratch, venue))
         else:
-            run_step = lambda number: runners.run_on_threads(job, number, plan.resources.slots)  # noqa: E731
-        stack.enter_context(progress.tracking(sum(step.seconds(plan.resources.slots) for step in plan.steps)))
+            spread = partial(runners.run_on_threads, stack.enter_context(ThreadPoolExecutor(slots, "volrecon")), slots)
+        stack.enter_context(progress.tracking(plan.seconds))
         for number, step in enumerate(plan.steps):
-            weight = step.seconds(plan.resources.slots) / len(step.tiling)
-            with closing(run_step(number)) as finished:  # type: ignore[type-var]
+            total, weight = reports.setdefault(step.stage.name, Report()), step.seconds(slots) / len(step.tiling)
+            with closing(spread(partial(job.run, number), len(step.tiling))) as finished:  # type: ignore[type-var]
                 for report in finished:
                     if report is not None:
-                        reports[step.stage.name].merge(report)
+                        total.merge(report)
                     progress.advance(step.stage.activity, weight * bool(report), bool(report and report.resumed))
+            if loop and step.stage.name == loop.after:
+                job, reports[ITERATIONS] = _iterate(plan, job, spread, scratch, progress)
     return reports
 
 
+def _iterate(plan: Plan, job: Job, spread: Map, scratch: Location | None, progress: Progress) -> tuple[Job, Report]:
+    """The job with the loop's result among its arrays."""
+    loop, inputs, started = plan.work.loop, dict(job.arrays), time.perf_counter()
+    assert loop is not None
+    if plan.loop_in_memory and isinstance(inputs[loop.after], StoredArray):
+        inputs[loop.after] = inputs[loop.after].read()
+    folder = scratch / "loop" if scratch and (job.records or not plan.loop_in_memory) else None
+    iteration = Iteration(loop, plan.spaces, spread, plan.resources.slots, folder, plan.loop_in_memory, job.licence)
+    state, resumed = iteration.finish(inputs, progress, plan.iteration_seconds)
+    seconds, residuals = time.perf_counter() - started, list(state.residuals)
+    # What follows is quick, and an earlier run's may come from another number of iterations.
+    job = replace(job, arrays={**job.arrays, **state.arrays, **state.numbers}, records=None)
+    return job, Report(len(residuals) - resumed, resumed, seconds, residuals=residuals)
+
+
 @contextmanager
-def _on_dask(
-    plan: Plan, job: Job, scratch: Location, venue: Venue
-) -> Iterator[Callable[[int], Iterator[Report | None]]]:
+def _on_dask(plan: Plan, job: Job, scratch: Location, venue: Venue) -> Iterator[tuple[Job, Map]]:
     with ExitStack() as stack:
         licence = scratch / "jobs" / uuid.uuid4().hex
+        licence.write_bytes(b"")
         stack.callback(licence.remove)
         client, local = venue.client, venue.cluster
         if client is None:
@@ -212,13 +252,10 @@ def _on_dask(
             client = local.client
             local.allow_restarts()
         else:
-            licence.write_bytes(b"")
             source = job.views.images.location if job.views else None
             outputs = [array.location for array in job.arrays.values()]
             runners.check_workers(client, [*([source] if source else []), licence, *outputs])
         views = _staged(job.views, scratch, client) if job.views and _is_in_memory(plan.work) else job.views
-        job = replace(job, views=views, licence=licence)
-        digest = publish(job, licence)
 
         def window() -> int:
             slots = plan.resources.slots
@@ -228,7 +265,7 @@ def _on_dask(
             # The user's limits hold on a cluster of any size; otherwise workers that join are kept busy too.
             return slots if venue.workers or venue.memory else 2 * max(1, sum(client.nthreads().values()))
 
-        yield lambda number: runners.run_on_cluster(client, job, digest, number, window)
+        yield replace(job, views=views, licence=licence), partial(runners.run_on_cluster, client, licence, window)
 
 
 def _staged(views: ViewSource, scratch: Location, client: Any) -> ViewSource:

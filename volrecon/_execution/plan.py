@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from volrecon._formats.views import ViewSource
 from volrecon._geometry.boxes import Shape, Tiling
+from volrecon._methods.loop import Loop, Space
 from volrecon._methods.stage import FLOAT, Cost, Stage
 
 _WORTH_A_TASK = 0.1  # seconds; smaller tasks cost more to hand out than they gain
@@ -24,6 +25,15 @@ class Work:
     views: ViewSource | None = None
     tiles: Mapping[str, Shape] = field(default_factory=dict)  # in place of the planner's choice
     water: float = 0.0  # if given, the volume is scaled to Hounsfield units
+    loop: Loop | None = None
+
+    @property
+    def spaces(self) -> Sequence[Space]:
+        return self.loop.spaces if self.loop else ()
+
+    @property
+    def loop_bytes(self) -> int:
+        return sum(FLOAT * space.copies * math.prod(space.shape) for space in self.spaces)
 
 
 @dataclass(frozen=True)
@@ -66,18 +76,22 @@ def _candidates(work: Work, stage: Stage) -> list[Step]:
 
 
 def least_task_memory(work: Work) -> float:
-    return max(min(step.cost.memory for step in _candidates(work, stage)) for stage in work.stages)
+    return max(min(step.cost.memory for step in _candidates(work, stage)) for stage in (*work.stages, *work.spaces))
 
 
 def plan_steps(
     work: Work, task_memory: float, slots: int, earlier: Mapping[str, Sequence[int]] | None = None
 ) -> list[Step]:
-    """A step for each stage. The tiles of an `earlier` run are kept if they fit, so that its tasks count."""
+    """A step for each stage, then for each space of the loop.
+
+    The tiles of an `earlier` run are kept if they fit, so that its tasks count.
+    """
     steps = []
-    for stage in work.stages:
+    for stage in (*work.stages, *work.spaces):
         fitting = [step for step in _candidates(work, stage) if step.cost.memory <= task_memory]
         same = [step for step in fitting if list(step.tiling.tile) == list((earlier or {}).get(stage.name, ()))]
         # Several tasks for each worker even out the end of the stage, and little is lost when one dies.
-        enough = (step for step in fitting if len(step.tiling) >= 4 * slots or step.cost.seconds < 2 * _WORTH_A_TASK)
+        worth = _WORTH_A_TASK * (0.2 if isinstance(stage, Space) else 2)
+        enough = (step for step in fitting if len(step.tiling) >= 4 * slots or step.cost.seconds < worth)
         steps.append(same[0] if same else next(enough, fitting[-1]))
     return steps

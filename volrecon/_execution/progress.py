@@ -53,16 +53,19 @@ class Progress:
                 self._bar.close()
             self._bar = None
 
-    def advance(self, activity: str, work: float = 0.0, resumed: bool = False) -> None:
+    def advance(self, activity: str, work: float = 0.0, resumed: bool = False, remark: str = "") -> None:
         self._done += work
         self._resumed += work * resumed
         now, fresh, share = time.monotonic(), self._done - self._resumed, min(1.0, self._done / self._total)
         # The first tasks also compile and load, so the planner's estimate counts until there is more to go by.
         pace = (now - self._started + _TRUST) / (fresh + _TRUST)
-        remark = f"about {format_time(max(0.0, self._total - self._done) * pace)} left"
+        is_news, remark = (
+            bool(remark) and now - self._logged > 1,
+            f"{remark}, " * bool(remark) + f"about {format_time(max(0.0, self._total - self._done) * pace)} left",
+        )
         if self._bar is not None:
             self._bar.n, self._bar.desc = 100 * share, activity
             self._bar.set_postfix_str(remark)
-        elif self.verbose and work and (activity != self._activity or now - self._logged > _LOG_INTERVAL):
+        elif self.verbose and work and (activity != self._activity or is_news or now - self._logged > _LOG_INTERVAL):
             print(f"{share:4.0%} {activity}, {remark}", flush=True)
             self._activity, self._logged = activity, now

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from volrecon._errors import InputError, JobError
-from volrecon._execution.task import Job, Report, run_published
+from volrecon._execution.task import publish, run_published
 from volrecon._formats.location import Location
 from volrecon._version import __version__
 
@@ -17,7 +17,7 @@ _RETRIES = 2  # of a task that met a passing fault of the storage or the network
 _PATIENCE = 600  # seconds to wait for a cluster's first worker, or for its last task
 
 
-def _completed(submit: Callable[[int], Any], count: int, window: Callable[[], int]) -> Iterator[Report | None]:
+def _completed(submit: Callable[[int], Any], count: int, window: Callable[[], int]) -> Iterator[Any]:
     """Keep `window()` tasks in flight, so that a job of any size weighs little; yield None once a second of waiting."""
     waiting, running, attempts = iter(range(count)), {}, dict[int, int]()
     finished: queue.Queue[Any] = queue.Queue()
@@ -64,24 +64,23 @@ def _may_pass(problem: Exception) -> bool:
     return isinstance(problem, OSError) or from_storage_client
 
 
-def run_on_threads(job: Job, step: int, slots: int) -> Iterator[Report | None]:
-    with ThreadPoolExecutor(slots, "volrecon") as pool:
-        yield from _completed(
-            lambda task: pool.submit(job.run, step, task), len(job.steps[step].tiling), lambda: 2 * slots
-        )
+def run_on_threads(pool: ThreadPoolExecutor, slots: int, function: Callable[[int], Any], count: int) -> Iterator[Any]:
+    return _completed(lambda task: pool.submit(function, task), count, lambda: 2 * slots)
 
 
-def run_on_cluster(client: Any, job: Job, digest: str, step: int, window: Callable[[], int]) -> Iterator[Report | None]:
+def run_on_cluster(
+    client: Any, licence: Location, window: Callable[[], int], function: Callable[[int], Any], count: int
+) -> Iterator[Any]:
     from distributed import KilledWorker
 
-    assert job.licence is not None
-    arguments, name = (__version__, job.licence.address, digest, step), job.steps[step].stage.name
+    file = licence.with_suffix_added(".task")
+    arguments = __version__, file.address, publish(function, file)
 
     def submit(task: int) -> Any:
-        return client.submit(run_published, *arguments, task, key=f"{name}-{uuid.uuid4().hex}")
+        return client.submit(run_published, *arguments, task, key=f"volrecon-{uuid.uuid4().hex}")
 
     try:
-        yield from _completed(submit, len(job.steps[step].tiling), window)
+        yield from _completed(submit, count, window)
     except KilledWorker:
         raise JobError(
             "workers keep dying on one task, most likely for lack of memory. Try a lower --memory."

@@ -4,6 +4,7 @@ import hashlib
 import json
 import pickle
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -34,6 +35,7 @@ class Report:
     seconds: float = 0.0
     uncovered: int = 0
     uncovered_in_core: int = 0
+    residuals: list[float] = field(default_factory=list)  # of a loop, whose "tasks" are its iterations
     findings: Findings = field(default_factory=Findings)
 
     def merge(self, other: "Report") -> None:
@@ -69,8 +71,7 @@ class Job:
             raise InputError(
                 f"{step.stage.activity} overflowed. Check the scale of the values and that lengths are in mm."
             )
-        if self.licence and not self.licence.exists():
-            raise JobError("the job was stopped, or another has taken its output.")
+        check_licence(self.licence)
         array[box] = values
         report.seconds = time.perf_counter() - started
         if record:
@@ -104,15 +105,21 @@ def _clear_uncovered(voxels: NDArray, box: Box, shape: Shape) -> tuple[int, int]
     return int(counts.sum()), int(counts[np.hypot(ys[:, None], xs) < _CORE].sum())
 
 
-def publish(job: Job, location: Location) -> str:
-    """Leave `job` where the workers find it, so that no array passes through the scheduler. Return its digest."""
-    content = pickle.dumps(job)
+def publish(function: Callable[[int], Any], location: Location) -> str:
+    """Leave `function` where the workers find it, so that no array passes through the scheduler. Return its digest."""
+    content = pickle.dumps(function)
     location.write_bytes(content)
     return hashlib.sha256(content).hexdigest()
 
 
-@lru_cache(maxsize=2)
-def _load(address: str, digest: str) -> Job:
+def check_licence(licence: Location | None) -> None:
+    """Before a write, so that a stray task of a killed run cannot touch the output of the next."""
+    if licence and not licence.exists():
+        raise JobError("the job was stopped, or another has taken its output.")
+
+
+@lru_cache(maxsize=1)
+def _load(address: str, digest: str) -> Any:
     location = Location(address)
     try:
         content = location.read_bytes()
@@ -124,8 +131,8 @@ def _load(address: str, digest: str) -> Job:
     return pickle.loads(content)
 
 
-def run_published(version: str, address: str, digest: str, step_number: int, task: int) -> Report:
+def run_published(version: str, address: str, digest: str, task: int) -> Any:
     """The function that dask calls."""
     if version != __version__:
         raise JobError(f"a worker runs volrecon {__version__} and the client {version}. Install the same on all.")
-    return _load(address, digest).run(step_number, task)
+    return _load(address, digest)(task)

@@ -92,6 +92,7 @@ class Workspace:
         record, self._identity = read_record(self.folder), identity
         earlier = record.get("identity", {})
         changed = [name for name in {**earlier, **identity} if earlier.get(name) != identity.get(name)]
+        changed = [name for name in changed if name != "the iterations"]  # a checkpoint serves any later number
         if not changed and not record.get("finished"):
             self._earlier = record
         elif earlier and changed and not overwrite:

@@ -1,8 +1,10 @@
 """Text files as people and spreadsheets save them. Every reader of typed text starts here."""
 
 import codecs
+import csv
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-_SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u00b0": None, '"': None, "'": None})
+_SPELLINGS = str.maketrans({"\u2212": "-", "\u00b0": None, '"': None, "'": None})
 
 
 def decode(content: bytes) -> str:
@@ -47,7 +49,7 @@ def read_toml(location: Location) -> dict[str, Any]:
     """The tables of a TOML file, with keys in lower case."""
     text = read_text(location)
     try:
-        return _lower_keys(tomllib.loads(text), location)
+        return _lower_keys(tomllib.loads(text.replace("\u00a0", " ")), location)
     except RecursionError:
         raise InputError(f"{location} is nested too deeply to be a description of a scan.") from None
     except tomllib.TOMLDecodeError as problem:
@@ -77,9 +79,10 @@ def read_numbers(location: Location, per_view: int) -> NDArray:
 
 def parse_numbers(text: str, per_view: int) -> NDArray:
     """A table [view, per_view] from text that may have titles, an index column and decimal commas."""
+    text = _angle_column(unicodedata.normalize("NFKC", text)) if per_view == 1 else unicodedata.normalize("NFKC", text)
     numbered = ((number, line.partition("#")[0].strip(" \t,;[]")) for number, line in enumerate(text.split("\n"), 1))
     lines = {number: plain for number, line in numbered if (plain := line.translate(_SPELLINGS).strip(" \t,;"))}
-    start = next((number for number, line in lines.items() if _is_data(line)), None)
+    start = next((number for number, line in lines.items() if _is_data(line, per_view)), None)
     if start is None:
         raise InputError("there are no numbers in it. Give one line for each view.")
     titles = [line for number, line in lines.items() if number < start]
@@ -104,8 +107,35 @@ def parse_numbers(text: str, per_view: int) -> NDArray:
     return table
 
 
-def _is_data(line: str) -> bool:
-    return all(_NUMBER.fullmatch(cell) or cell.lower() in ("nan", "inf") for cell in re.split(r"[,;:\s|]+", line))
+def _angle_column(text: str) -> str:
+    """Of a table whose headings name one column as the angle, that column; any other text as it is."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines[:20]):
+        if separator := next((mark for mark in ";\t," if mark in line), None):
+            headings = next(csv.reader([line[:4096]], delimiter=separator))
+            named = [
+                place for place, name in enumerate(headings) if re.search("angle|theta|winkel|rotpos", name.lower())
+            ]
+            rows = (
+                [next(csv.reader([row[:4096]], delimiter=separator), []) for row in lines[number + 1 :]]
+                if len(named) == 1
+                else []
+            )
+            if any(rows) and all(len(row) == len(headings) for row in rows if any(map(str.strip, row))):
+                cells = [
+                    (row[named[0]].strip().replace(",", ".") or "nan") if any(map(str.strip, row)) else ""
+                    for row in rows
+                ]
+                return "\n" * (number + 1) + "\n".join(cells)
+    return text
+
+
+def _is_data(line: str, per_view: int) -> bool:
+    """A line of a wide table that starts with a number is data even if damaged, so that it is not lost as a title."""
+    are_numbers = [
+        bool(_NUMBER.fullmatch(cell)) or cell.lower() in ("nan", "inf") for cell in re.split(r"[,;:\s|]+", line)
+    ]
+    return all(are_numbers) or (per_view > 1 and are_numbers[0])
 
 
 def _number(cell: str, line: int) -> float:

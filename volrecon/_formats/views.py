@@ -1,7 +1,7 @@
 """A scan's views as corrected line integrals on the upright detector, read on demand."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -81,6 +81,21 @@ class Views:
             self.findings.note_levels(result[part], rows, row_count)
             self.findings.note_sinogram(result[part], views[part], source.shape[0], rows, row_count)
         return result
+
+    def as_measured(self) -> "Views":
+        """A reader with the same findings that leaves a rolled or tilted detector as it is."""
+        reader = Views(replace(self.source, upright=None), self._surveys)
+        reader.findings = self.findings
+        return reader
+
+    def refuse_repairs(self) -> None:
+        """For a method that fits every value: line integrals that are not finite are a fault, unless the user knows."""
+        if self.findings.repairs and self.source.flat_field is None and not self.source.corrections.outliers:
+            view = int(next(iter(self.findings.repairs)).partition(":")[0])
+            raise InputError(
+                f"{self.source.images.name_of(view)} has values that are not finite. Mend them, or add --outliers to "
+                "fill them from their neighbours."
+            )
 
     def _corrected(self, view: int, rows: slice) -> NDArray:
         if not self._is_whole:

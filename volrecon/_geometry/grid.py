@@ -1,6 +1,7 @@
 """The voxels of a volume."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +64,7 @@ class GridRequest:
     shape: Any = None
     voxel_size: Any = None
     center: Any = None
+    look: Callable[[int], NDArray] | None = None  # gives a view, for a method that must know if the object fits
 
     @property
     def is_placed(self) -> bool:

@@ -127,7 +127,7 @@ class Orbit:
         level = self.level_distance(self.us)
         return level / np.hypot(level, vs[:, None] * (self.beam == "cone"))
 
-    def project(self, views: slice, ys: NDArray, xs: NDArray) -> tuple[NDArray, NDArray]:
+    def project(self, views: slice | NDArray, ys: NDArray, xs: NDArray) -> tuple[NDArray, NDArray]:
         """For [view, point], the `u` that (y, x) lands on and the distance that magnifies its height."""
         cos, sin = np.cos(self.angles[views])[:, None], np.sin(self.angles[views])[:, None]
         across, depth = xs * cos + ys * sin, self.radii[views, None] + ys * cos - xs * sin
@@ -147,6 +147,20 @@ class Orbit:
         fan_angles = self.fan_angle(us)
         level = self.level_distance(us) * (np.cos(fan_angles) * along + np.sin(fan_angles) * across)
         return (source, level + lift) if self.beam == "cone" else (source + lift, level)
+
+    def parallel_offsets(self) -> NDArray:
+        """Even distances from the axis for a rebinned beam, in step with the columns there so that they stay sharp."""
+        low, high = self.source_to_axis * np.sin(self.fan_angle(np.array(self.u_edges))) / self.pixel_at_axis
+        phase = self.column_at(0.0) % 1
+        return (np.arange(math.ceil(low + phase), math.floor(high + phase) + 1) - phase) * self.pixel_at_axis
+
+    def as_parallel(self, offsets: NDArray, angles: NDArray) -> "Orbit":
+        """The ray at angle b and fan angle g has the direction b - g, and passes the axis at R sin g."""
+        return replace(
+            self, beam="parallel", curved=False, columns=len(offsets), column_pitch=self.pixel_at_axis, angles=angles,
+            column_offset=float(offsets.mean()), source_to_axis=1.0, source_to_detector=1.0,
+            z_start=self.height_at(angles[0]),
+        )  # fmt: skip
 
     def regridded(self, shape: Any, scale: Any, shift: Any) -> "Orbit":
         """With pixels `scale` times the size, whose middle lies `shift` pixels on; each is (rows, columns)."""

@@ -51,6 +51,8 @@ class Redundancy:
         else:
             needed = math.pi + 2 * orbit.fan_angle(orbit.short_side)
             self.note = f"short scan of {math.degrees(self._arc.length):.4g} degrees, Parker weights"
+        self.period = math.pi if self._is_folded else TURN
+        self.is_closed, self.shares, self.usual_gap = self._arc.is_closed, self._arc.shares, self._arc.usual_gap
         self.shift = (self.orbit.column_offset - orbit.column_offset) / orbit.column_pitch
         self.warnings = gap_warnings(self._arc.widest_gap, self._arc.usual_gap)
         if not self._arc.is_closed and needed - self._arc.length > math.radians(0.05):

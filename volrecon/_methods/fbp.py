@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from volrecon._engines.backprojector import StackBackprojector
 from volrecon._engines.circular import CircularFilter
-from volrecon._engines.planar import DetectorRows, HelicalSlices, PlanarScan
+from volrecon._engines.planar import DetectorRows, PlanarScan
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import Field, Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
@@ -32,23 +32,23 @@ def plan_planar(
     backprojector = StackBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
     engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
     stages = (
-        _FilterSlices(scan, grid, engine, backprojector.filtered_shape),
+        FilterSlices(scan, grid, engine, backprojector.filtered_shape),
         BackprojectionStage(backprojector, 2e10, 64),
     )
     return Recipe(grid, stages, notes or [redundancy.note], [*warnings, *redundancy.warnings], redundancy.outer_edges)
 
 
-class _FilterSlices(FilterStage):
+class FilterSlices(FilterStage):
     def __init__(self, scan: PlanarScan, grid: Grid, engine: CircularFilter, shape: Shape) -> None:
         super().__init__(shape)
         self._scan, self._grid, self._engine = scan, grid, engine
 
     def tiles(self) -> Iterator[Shape]:
-        if not isinstance(self._scan, HelicalSlices):
+        if isinstance(self._scan, DetectorRows):
             return super().tiles()
-        # Opposite rays come from a wide range of views, which many planar views should share.
-        views, columns, slices = self.chunk[0], self.shape[1], self.chunk[2]
-        return halvings(self.shape, (8 * views, columns, slices), (views, columns, slices), (4, columns, 4))
+        # Rebinned and opposite rays come from a wide range of views, which many planar views should share.
+        views, columns, slices = self.chunk[0], self.shape[1], 64
+        return halvings(self.shape, (8 * views, columns, slices), (views, columns, slices), (4, columns, 8))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         zs = self._grid.coordinates()[0][box[2]]

@@ -26,6 +26,12 @@ def plan_180(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
 
 
 def _plan(orbit: Orbit, request: GridRequest, settings: Settings, use_opposites: bool) -> Recipe:
+    slices, notes, warnings = interpolate(orbit, settings, use_opposites)
+    return plan_planar(slices, request, settings, notes, warnings)
+
+
+def interpolate(orbit: Orbit, settings: Settings, use_opposites: bool) -> tuple[HelicalSlices, list[str], list[str]]:
+    """The planar scan, with notes and warnings."""
     slices = HelicalSlices(orbit, use_opposites, settings.slice_thickness)
     if not slices.is_complete or slices.heights[0] > slices.heights[1]:
         raise InputError(
@@ -45,4 +51,4 @@ def _plan(orbit: Orbit, request: GridRequest, settings: Settings, use_opposites:
             "the field. Use wfbp for a detector with this many rows."
         )
     thickness = f"averaged over {settings.slice_thickness:g} mm" if settings.slice_thickness else "as thin as possible"
-    return plan_planar(slices, request, settings, [f"slices {thickness}"], warnings)
+    return slices, [f"slices {thickness}"], warnings

@@ -81,6 +81,17 @@ class Settings:
     interpolation: str = "linear"
     slice_thickness: float = 0.0
     extend_views: float = 0.0
+    oversampling: float = 2.0
+    iterations: int = 0
+    tolerance: float = 0.0
+    start: str = "zero"
+    relaxation: float = 1.0
+    non_negative: bool = False
+    subsets: int = 1  # 0 leaves the number to the method
+    regularization: float = 0.0
+    kernel: str = "gaussian"
+    kernel_window: str = "truncation"
+    kernel_shape: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -93,3 +104,4 @@ class Recipe:
     warnings: Sequence[str] = ()
     outer_edges: Sequence[str] = field(default=("first column", "last column"))  # an object should not cross these
     upright: Upright | None = None  # the resampling that the views need first
+    loop: Any = None  # the `Loop` of an iterative method

@@ -29,6 +29,18 @@ class Ellipsoid:
 class Phantom:
     ellipsoids: tuple[Ellipsoid, ...]
 
+    size = 0  # bytes worth counting
+
+    @property
+    def work_a_ray(self) -> int:
+        return len(self.ellipsoids)
+
+    def __str__(self) -> str:
+        return f"{len(self.ellipsoids)} ellipsoids"
+
+    def contents(self) -> list["Phantom"]:
+        return [self]
+
     def project(self, points: NDArray, directions: NDArray) -> NDArray:
         """The integrals along the lines through `points`; both arrays broadcast to [..., xyz]."""
         points, directions = np.broadcast_arrays(

@@ -11,12 +11,13 @@ from volrecon._geometry.vectors import Geometry
 from volrecon._methods.stage import FLOAT, Cost, Inputs, Stage, halvings, view_chunk
 from volrecon._simulation.phantoms import Phantom
 from volrecon._simulation.scanner import Scanner
+from volrecon._simulation.voxels import VoxelPhantom
 
 
 class ProjectionStage(Stage):
     name, activity, is_raw = "projections", "projecting", True
 
-    def __init__(self, phantom: Phantom, geometry: Geometry, scanner: Scanner) -> None:
+    def __init__(self, phantom: Phantom | VoxelPhantom, geometry: Geometry, scanner: Scanner) -> None:
         self._phantom, self._geometry, self._scanner = phantom, geometry, scanner
         self.shape, self.chunk = geometry.shape, view_chunk(geometry.shape)
 
@@ -29,5 +30,5 @@ class ProjectionStage(Stage):
 
     def cost(self, tile: Shape) -> Cost:
         pixels = math.prod(tile)
-        seconds = pixels * self._scanner.rays_a_pixel * (10 + len(self._phantom.ellipsoids)) / 3e8
-        return Cost(2 * FLOAT * pixels + 260 * math.prod(tile[1:]), 0, seconds)
+        seconds = pixels * self._scanner.rays_a_pixel * (10 + self._phantom.work_a_ray) / 3e8
+        return Cost(2 * FLOAT * pixels + 260 * math.prod(tile[1:]) + 2 * self._phantom.size, 0, seconds)

@@ -14,6 +14,7 @@ from volrecon._geometry import values
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry, frames, unit
 from volrecon._simulation.phantoms import Phantom
+from volrecon._simulation.voxels import VoxelPhantom
 
 _SIZES = ("photons", "gaussian_noise", "focal_spot", "detector_aperture", "gain_spread", "zingers")
 _FAULTS = {"faulty_rays": (0, 1, 2), "faulty_channels": (2,), "faulty_views": (0,)}  # the axes that each names
@@ -41,7 +42,7 @@ class Scanner:
     def rays_a_pixel(self) -> int:
         return int(len(_NODES) ** (2 * bool(self.focal_spot) + 2 * bool(self.detector_aperture)))
 
-    def measure(self, phantom: Phantom, geometry: Geometry, view: int) -> NDArray:
+    def measure(self, phantom: Phantom | VoxelPhantom, geometry: Geometry, view: int) -> NDArray:
         """Line integrals [row, column], infinite where a gain of 0 gives no signal."""
         if self == Scanner(seed=self.seed):
             return phantom.project(*geometry.rays(view))
@@ -61,7 +62,7 @@ class Scanner:
         with np.errstate(divide="ignore"):
             return (random.normal(0, self.gaussian_noise, signal.shape) - np.log(signal)).astype(np.float32)
 
-    def _transmission(self, phantom: Phantom, geometry: Geometry, view: int) -> NDArray:
+    def _transmission(self, phantom: Phantom | VoxelPhantom, geometry: Geometry, view: int) -> NDArray:
         """Intensities, not line integrals, add up over pixel and focal spot: the non-linear partial volume effect."""
         total = np.zeros(geometry.shape[1:])
         if isinstance(geometry, Orbit):

@@ -1,0 +1,80 @@
+"""A type-1 non-uniform FFT by Kaiser-Bessel gridding, for a stack of real images that share their frequencies."""
+
+import math
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from volrecon._kernels.fourier import spread
+from volrecon._kernels.isa import WIDEST, lane_numbers
+from volrecon._kernels.layout import aligned_zeros
+
+GROUP = WIDEST // 2  # images whose complex values fill one vector
+_PHASES = 4096
+
+
+def tap_offsets(taps: int) -> NDArray:
+    """How far each tap lies from a point, [phase, tap]."""
+    return np.arange(taps) + 1 - taps / 2 - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
+
+
+def kaiser_bessel(taps: int, oversampling: float) -> NDArray:
+    """The kernel [phase, tap], with the shape that Beatty, Nishimura and Pauly (2005) give."""
+    shape = math.pi * math.sqrt((taps / oversampling * (oversampling - 0.5)) ** 2 - 0.8)
+    return (np.i0(shape * np.sqrt(1 - (2 * tap_offsets(taps) / taps) ** 2)) / np.i0(shape)).astype(np.float32)
+
+
+def apodisation(table: NDArray, cycles: NDArray) -> NDArray:
+    """The transform of a kernel, at positions given as shares of the period."""
+    offsets, weights = tap_offsets(table.shape[1])[32::64].ravel(), table[32::64].ravel()
+    return np.cos(2 * math.pi * np.outer(cycles, offsets)) @ weights / (_PHASES / 64)
+
+
+class Gridder:
+    """Sums 2 Re(value exp(2 pi i (ky y + kx x))) over the frequencies, where y and x count from pixel n // 2.
+
+    Frequencies are [line, sample] in cycles a pixel. The plan is made once and serves any number of images.
+    """
+
+    def __init__(self, kys: NDArray, kxs: NDArray, shape: tuple[int, ...], taps: int, oversampling: float) -> None:
+        self._shape, self._table, self._taps = shape, kaiser_bessel(taps, oversampling), taps
+        self._size = self.size_for(shape, taps, oversampling)
+        # The images are real, so a frequency on the left is spread as its conjugate on the right.
+        kxs = (kxs + 0.5) % 1 - 0.5
+        self._places = np.empty((*kxs.shape, 3), np.float32)
+        self._places[..., 0] = (np.where(kxs < 0, -kys, kys) * self._size[0] + 1 - taps / 2) % self._size[0]
+        self._places[..., 1], self._places[..., 2] = np.abs(kxs) * self._size[1] + 1 + taps / 2, kxs < 0
+        self._places[..., 0] %= self._size[0]  # rounding may have reached the end
+        self._grid = aligned_zeros((self._size[0], self._size[1] // 2 + 2 * taps + 1, GROUP), np.complex64)
+        self._pixels = [np.arange(count) - count // 2 for count in shape]
+        gains = [
+            size / apodisation(self._table, pixels / size)
+            for pixels, size in zip(self._pixels, self._size, strict=True)
+        ]
+        self._gains = np.outer(*gains).astype(np.float32)
+
+    @staticmethod
+    def size_for(shape: tuple[int, ...], taps: int, oversampling: float) -> list[int]:
+        return [
+            2 * scipy.fft.next_fast_len(max(math.ceil(count * oversampling / 2), 2 * taps + 2), real=True)
+            for count in shape
+        ]
+
+    def images(self, values: NDArray, images: NDArray) -> None:
+        """Fill `images` [image, y, x] from complex64 `values` [line, sample, GROUP]."""
+        grid, taps, half = self._grid, self._taps, self._size[1] // 2
+        signs = np.resize(np.array([1, -1], np.float32), WIDEST)
+        spread(values.view(np.float32), self._places, self._table, signs, grid.view(np.float32), lane_numbers())
+        mirrored_rows, right = -np.arange(len(grid)) % len(grid), grid[:, taps : taps + half + 1]
+        for edge, target in (
+            (grid[:, : taps + 1], right[:, : taps + 1]),
+            (grid[:, taps + half :], right[:, half - taps :]),
+        ):
+            target += edge[mirrored_rows, ::-1].conj()
+        columns = scipy.fft.ifft(right[:, :, : len(images)], axis=0, overwrite_x=True)
+        for start in range(0, self._shape[0], 16):
+            rows = slice(start, start + 16)
+            lines = scipy.fft.irfft(columns[self._pixels[0][rows]].transpose(2, 0, 1), self._size[1])
+            np.multiply(lines[:, :, self._pixels[1]], self._gains[rows], out=images[:, rows])
+        grid.fill(0)

@@ -1,0 +1,81 @@
+"""The Fourier and harmonic methods for parallel beams, and for whatever can be rebinned to them.
+
+All are exact up to sampling. gridding is after O'Sullivan (1985), fourmont after Fourmont (2003), and cormack after
+Cormack (1963); direct-fourier is the classical interpolation, kept as a baseline.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._engines.backprojector import slice_spans
+from volrecon._engines.circular import CircularFilter
+from volrecon._engines.fourier import SliceEngine
+from volrecon._engines.nufft import GROUP
+from volrecon._engines.planar import DetectorRows, PlanarScan, Rebinned
+from volrecon._errors import InputError
+from volrecon._geometry.boxes import Box, Shape, runs, shape_of
+from volrecon._geometry.grid import Field, GridRequest
+from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.redundancy import Redundancy
+from volrecon._methods.common import FILTERED
+from volrecon._methods.fbp import FilterSlices
+from volrecon._methods.helical_li import interpolate
+from volrecon._methods.stage import FLOAT, VOLUME, Cost, Inputs, Recipe, Settings, Stage, halvings
+
+
+def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+    scan: PlanarScan
+    scan, notes, warnings = interpolate(orbit, settings, True) if orbit.is_helix else (DetectorRows(orbit), [], [])
+    if settings.slice_thickness and not orbit.is_helix:
+        raise InputError("a slice thickness is for a helix. Leave it out.")
+    if scan.orbit.beam != "parallel":
+        notes, warnings = [*notes, "rebinned to a parallel beam"], [*warnings, *Redundancy(scan.orbit).warnings]
+        scan = Rebinned(scan)
+    redundancy = Redundancy(scan.orbit)
+    directions, across = math.pi / redundancy.usual_gap, 2 * redundancy.radius / scan.orbit.column_pitch
+    if directions < max(12, across / 16):
+        raise InputError(
+            f"{directions:.0f} directions are too few for this method on a field {across:.0f} pixels across; it needs "
+            f"{max(12, across / 16):.0f}. Use tv or sirt, or fbp if streaks do not matter."
+        )
+    grid = request.resolve(Field(redundancy.radius, *scan.heights, scan.slice_spacing, scan.orbit.pixel_at_axis))
+    engine = engine_type(redundancy, grid, settings.oversampling)
+    window = settings.filter, settings.cutoff, settings.extend_views
+    prepare = CircularFilter(redundancy, engine.columns, *window, engine.is_ramp_filtered)
+    filtering = FilterSlices(scan, grid, prepare, (len(scan.orbit.angles), len(engine.columns), grid.shape[0]))
+    filtering.chunk = (filtering.chunk[0], len(engine.columns), GROUP)
+    stages = filtering, _Slices(engine, scan.heights)
+    return Recipe(grid, stages, [*notes, redundancy.note], warnings or redundancy.warnings, redundancy.outer_edges)
+
+
+class _Slices(Stage):
+    name, activity, chunk = VOLUME, "transforming", (GROUP, 512, 512)
+
+    def __init__(self, engine: SliceEngine, heights: tuple[float, float]) -> None:
+        self._engine, self._heights, self.shape = engine, heights, engine.grid.shape
+
+    def tiles(self) -> Iterator[Shape]:
+        plane = self.shape[1:]
+        return halvings(self.shape, (4 * GROUP, *plane), (GROUP, *plane), (1, *plane))
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        engine = copy.copy(self._engine)  # so that its plan and buffers are this task's alone, and go with it
+        slices = np.empty((shape_of(box)[0], *self.shape[1:]), np.float32)
+        whole_views = slice(0, len(engine.orbit.angles)), slice(0, len(engine.columns))
+        for part in runs(0, len(slices), GROUP):
+            views = inputs[FILTERED][(*whole_views, slice(box[0].start + part.start, box[0].start + part.stop))]
+            engine.reconstruct(views, slices[part])
+        slices, spans = slices[:, box[1], box[2]], slice_spans(engine.grid, box, engine.reach + 1e-9, *self._heights)
+        for number, image in enumerate(slices):
+            image[(spans[..., 0] > number) | (spans[..., 1] <= number)] = np.nan
+        return slices
+
+    def cost(self, tile: Shape) -> Cost:
+        engine, pixels = self._engine, math.prod(self.shape[1:])
+        (memory, seconds), view_size = engine.cost(), FLOAT * len(engine.orbit.angles) * len(engine.columns)
+        memory += 2 * min(tile[0], GROUP) * view_size + (FLOAT * tile[0] + 40) * pixels
+        return Cost(memory, tile[0] * view_size, tile[0] * seconds)

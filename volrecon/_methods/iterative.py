@@ -1,0 +1,59 @@
+"""The iterative methods: for few views, a limited angle, noise, or a path that no formula inverts.
+
+They make no approximation of the geometry. What the data leave open is filled from the start and, for tv, by the
+assumption that the object is mostly flat.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError
+from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.grid import GridRequest
+from volrecon._geometry.vectors import Geometry
+from volrecon._methods.solvers import START, Solver
+from volrecon._methods.stage import Cost, Inputs, Recipe, Settings, Stage
+from volrecon._methods.system import Measured, Result, System
+
+_VIEWS_A_SUBSET = 12
+
+
+def plan(
+    solver: type[Solver], analytic: Callable[[Geometry, GridRequest], Recipe], geometry: Geometry, request: GridRequest,
+    settings: Settings,
+) -> Recipe:  # fmt: skip
+    subsets = settings.subsets or max(1, min(geometry.shape[0] // 2, max(8, geometry.shape[0] // _VIEWS_A_SUBSET)))
+    if subsets > geometry.shape[0]:
+        raise InputError(f"{subsets} subsets need as many views, and there are {geometry.shape[0]}. Use fewer.")
+    system = System(geometry, request, subsets)
+    notes = [f"{subsets} subsets"] * (subsets > 1) + ["a voxel that only some views see is an estimate"]
+    if system.grid.shape != system.wanted.shape:
+        notes.append("solved on {} x {} x {} voxels, since rays reach beyond the grid".format(*system.grid.shape))
+    recipe = Recipe(system.wanted, [Measured(system), Result(system)], notes, loop=solver(system, settings))
+    if system.orbit is None or abs(system.orbit.column_offset) > system.orbit.short_side / 10:
+        recipe = replace(recipe, outer_edges=())
+    if settings.start == "zero":
+        return recipe
+    first = analytic(geometry, GridRequest(system.grid.shape, system.grid.voxel_size, system.grid.center))
+    return replace(recipe, stages=[*first.stages[:-1], _Start(first.stages[-1]), *recipe.stages], upright=first.upright)
+
+
+class _Start(Stage):
+    """An analytic method's volume, with zeros where it has nothing."""
+
+    name = START
+
+    def __init__(self, volume: Stage) -> None:
+        self._volume, self.activity, self.shape, self.chunk = volume, volume.activity, volume.shape, volume.chunk
+
+    def tiles(self) -> Iterator[Shape]:
+        return self._volume.tiles()
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        return np.nan_to_num(self._volume.compute(box, inputs), copy=False)
+
+    def cost(self, tile: Shape) -> Cost:
+        return self._volume.cost(tile)
