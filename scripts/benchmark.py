@@ -1,4 +1,4 @@
-"""Measure volrecon beside its peers, and rewrite the tables of docs/performance.md.
+"""Measure volrecon beside its peers, and rewrite the tables and the chart of docs/performance.md.
 
     python scripts/benchmark.py [SECTION ...] [--folder SCRATCH] [--cores 2] [--no-write]
 
@@ -10,11 +10,18 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import capacity, speed
-from benchmarks.harness import Bench, machine, replace_table
+from benchmarks import capacity, files, slices, speed
+from benchmarks.harness import Bench, draw_chart, machine, replace_table
 
 SECTIONS = {
     "fdk": speed.fdk,
+    "fbp": slices.fbp,
+    "gridding": slices.gridding,
+    "iterative": speed.iterative,
+    "kernel": speed.kernel,
+    "corrections": speed.corrections,
+    "start": files.start,
+    "files": files.files,
     "cylinder": speed.cylinder,
     "helical": speed.helical,
     "grangeat": speed.grangeat,
@@ -44,6 +51,8 @@ def main():
             if not options.no_write:
                 replace_table("performance.md", "machine", machine(options.cores))
                 replace_table("performance.md", name, table)
+        if not options.no_write and set(options.sections or SECTIONS) >= {"fdk", "fbp", "gridding", "iterative"}:
+            draw_chart(bench.speedups)
 
 
 if __name__ == "__main__":

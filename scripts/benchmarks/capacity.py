@@ -30,6 +30,8 @@ def memory(bench):
         ("fbp", cone, (*scans.cube(512), "--geometry", bench.folder / "fan.toml"), 950),
         ("wfbp", helix, scans.slab(128), 1100), ("helical-180li", helix, scans.slab(128), 1500),
         ("katsevich", helix, scans.slab(128), 950),
+        ("gridding", cone, (*scans.cube(512), "--geometry", bench.folder / "fan.toml"), 950),
+        ("cgls", bench.scan("cone256-360", scans.cone(256, 360)), (*scans.cube(256), "--iterations", 1), 950),
         ("grangeat", bench.scan("circles256", scans.two_circles(256)), scans.cube(256), 950),
     ]  # fmt: skip
     rows = []

@@ -1,5 +1,6 @@
 """Running the command as a user would, and writing down what it took."""
 
+import json
 import os
 import platform
 import re
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import zarr
 
 import volrecon
 from volrecon._api.simulation import Simulation
@@ -58,13 +60,25 @@ class Run:
 
 class Bench:
     def __init__(self, folder, cores):
-        self.folder, self.cores, self.shared = folder, cores, {}
+        self.folder, self.cores, self.speedups = folder, cores, {}
 
     def scan(self, name, description):
         path = self.folder / f"{name}.zarr"
         if not path.exists():
             volrecon.simulate(description, path)
         return path
+
+    def npy(self, name, description):
+        """The arguments that name a scan in a .npy file, which is what the peers start from too."""
+        path, geometry = self.folder / f"{name}.npy", self.folder / f"{name}.toml"
+        if not geometry.exists():
+            np.save(path, zarr.open_array(self.scan(name, description) / "projections")[:])
+            shutil.rmtree(self.folder / f"{name}.zarr")
+            keys = {**description["geometry"], "values": "line_integrals"}
+            geometry.write_text(
+                "".join(f"{key} = {json.dumps(value).replace(':', ' =')}\n" for key, value in keys.items())
+            )
+        return path, "--geometry", geometry
 
     def run(self, scan, *options, cores=None, repeats=1, environment=None):
         """The median by time of `repeats` whole commands, after a small one that fills the compile cache."""
@@ -98,6 +112,16 @@ class Bench:
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def draw_chart(speedups):
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(7, 2.6), layout="constrained")
+    axes.bar_label(axes.barh(list(speedups)[::-1], list(speedups.values())[::-1], color="#1f66b3"), fmt=" %.1f")
+    axes.set(xlabel="times as fast, on the same cores in the same run", xlim=(0, 1.1 * max(speedups.values())))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(DOCS / "images" / "speed.png", dpi=110)
 
 
 def machine(cores):

@@ -35,3 +35,8 @@ def cube(side):
 
 def slab(slices):
     return "--shape", f"{slices},512,512", "--voxel-size", f"{ROW},0.9,0.9"
+
+
+def parallel(side, views, slices):
+    geometry = {"beam": "parallel", "pixel_size": 1, "angles": {"step": 180 / views}}
+    return {"shape": [views, slices, side], "geometry": geometry, "phantom": smooth_phantom(0.45 * side)}

@@ -1,11 +1,12 @@
 """Whole commands beside RTK, and beside one another."""
 
 import os
+import time
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import zarr
 from scipy.ndimage import gaussian_filter
 
 import volrecon
@@ -22,20 +23,22 @@ def rtk_seconds(bench, side, views):
     from benchmarks import rtk
 
     description = scans.cone(side, views)
-    projections = zarr.open_array(bench.scan(f"cone{side}-{views}", description) / "projections")[::RTK_SHARE]
+    projections = np.load(bench.npy(f"cone{side}" + "-480" * (views == 480), description)[0], mmap_mode="r")[
+        ::RTK_SHARE
+    ]
     degrees = np.arange(0, views, RTK_SHARE) * 360 / views
     return RTK_SHARE * rtk.fdk(projections, description["geometry"], degrees, (side,) * 3, 256 / side, bench.cores)[1]
 
 
-def fdk_run(bench, **options):
-    return bench.run(bench.scan("cone512-720", scans.cone(512, 720)), *scans.cube(512), repeats=3, **options)
+def fdk_run(bench, *more, **options):
+    return bench.run(*bench.npy("cone512", scans.cone(512, 720)), *scans.cube(512), *more, repeats=3, **options)
 
 
 def fdk(bench):
     from benchmarks import rtk
 
     description, peer = scans.cone(512, 720), rtk_seconds(bench, 512, 720)
-    views = zarr.open_array(bench.scan("cone512-720", description) / "projections")[:]
+    views = np.load(bench.npy("cone512", description)[0])
     # The slices of `error_of`, from all the views.
     theirs, _ = rtk.fdk(
         views, description["geometry"], np.arange(720) / 2, (32, 512, 512), (8, 0.5, 0.5), bench.cores, 0.25
@@ -47,6 +50,7 @@ def fdk(bench):
     for kernel in ("", "avx2"):
         run = fdk_run(bench, environment={"VOLRECON_KERNEL": kernel})
         figures = f"{run.seconds:.1f}", f"{peer / run.seconds:.1f}", f"{error_of(run.volume, description):.4%}"
+        bench.speedups["fdk against RTK" + ", AVX2" * bool(kernel)] = peer / run.seconds
         rows.append(["volrecon" + f", {kernel} kernel" * bool(kernel), *figures, f"{run.peak_memory / 1e9:.2f}"])
     return table(["", "seconds", "times RTK's speed", "error", "peak GB"], rows)
 
@@ -91,8 +95,8 @@ def helical(bench):
     rows, helix, reference = [], scans.clinical(5), None
     for method in ("fdk", "wfbp", "katsevich"):
         description = scans.cone(512, 720) if method == "fdk" else helix
-        scan = bench.scan("clinical5", helix)
-        run = fdk_run(bench) if method == "fdk" else bench.run(scan, "--method", method, *scans.slab(256), repeats=3)
+        scan = bench.npy("clinical5", helix)
+        run = fdk_run(bench) if method == "fdk" else bench.run(*scan, "--method", method, *scans.slab(256), repeats=3)
         rates = updates(run, description, method) / np.array([run.seconds, run.stage_seconds("volume") / bench.cores])
         reference = rates if method == "fdk" else reference
         shares = (f"{rate / 1e9:.2f} ({rate / full:.0%})" for rate, full in zip(rates, reference, strict=True))
@@ -113,3 +117,87 @@ def grangeat(bench):
         rows.append([f"{side}^3 from {description['shape'][0]}", *figures])
         before = side, work
     return table(["voxels and views", "seconds", "RTK's FDK", "task seconds", "growth", "error"], rows)
+
+
+# Loaded by each worker of one run, to log the time that it spends in the cone kernel.
+_KERNEL_CLOCK = """
+import os, sys, time
+if "volrecon._execution.worker" in sys.orig_argv:
+    import volrecon._kernels.cone as cone
+    def timed(*arguments, kernel=cone._add_cone):
+        started = time.perf_counter()
+        kernel(*arguments)
+        with open(os.path.join(os.path.dirname(__file__), "log"), "a") as log:
+            print(time.perf_counter() - started, file=log)
+    cone._add_cone = timed
+"""
+
+
+def kernel(bench):
+    clock = bench.folder / "clock"
+    clock.mkdir(exist_ok=True)
+    (clock / "sitecustomize.py").write_text(_KERNEL_CLOCK)
+    path, rows = os.pathsep.join([str(clock), *filter(None, [os.environ.get("PYTHONPATH")])]), []
+    for side, views in ((256, 360), (512, 720), (1024, 360)):
+        (clock / "log").write_text("")
+        description = scans.cone(side, views)
+        run = bench.run(*bench.npy(f"cone{side}", description), *scans.cube(side), environment={"PYTHONPATH": path})
+        inside, count = np.loadtxt(clock / "log").sum(), updates(run, description, "fdk")
+        figures = f"{run.seconds:.1f}", f"{run.seconds / count * 1e9:.3f}", f"{inside / bench.cores / run.seconds:.0%}"
+        rows.append([f"{side}^3 from {views}", f"{count / 1e9:.0f}", *figures, f"{count / inside / 1e9:.1f}"])
+    header = ["", "G updates", "seconds", "ns an update", "share in the kernel", "kernel, G updates a second and core"]
+    return table(header, rows)
+
+
+def corrections(bench):
+    scan, _, geometry = bench.npy("cone512", scans.cone(512, 720))
+    counts, flat, rng = bench.folder / "counts.npy", bench.folder / "flat.npy", np.random.default_rng(0)
+    gains = rng.normal(4e4, 400, (512, 512)) * (rng.random((512, 512)) > 1e-4)
+    np.save(counts, np.array([gains * np.exp(-view) for view in np.load(scan, mmap_mode="r")], "u2"))
+    np.save(flat, gains * rng.normal(1, 0.003, gains.shape))
+    (bench.folder / "counts.toml").write_text(geometry.read_text().replace("line_integrals", "intensities"))
+    options = "--geometry", bench.folder / "counts.toml", "--flats", flat, "--outliers", "--rings"
+    plain = fdk_run(bench, "--memory", "1.5GB")
+    corrected = bench.run(counts, *options, *scans.cube(512), "--memory", "1.5GB", repeats=3)
+    rows = [
+        [name, f"{run.seconds:.1f}", f"{run.seconds / plain.seconds:.2f}", f"{run.peak_memory / 1e6:.0f}"]
+        for name, run in (
+            ("line integrals", plain),
+            ("16-bit counts with a flat field, `--outliers --rings`", corrected),
+        )
+    ]
+    return table(["", "seconds", "times as long", "peak MB"], rows)
+
+
+def iterative(bench):
+    from benchmarks import rtk
+
+    description = scans.cone(256, 360)
+    scan = bench.npy("cone256", description)
+    views = np.load(scan[0])
+    theirs = RTK_SHARE * np.array(
+        rtk.iterative_seconds(
+            views[::RTK_SHARE], description["geometry"], np.arange(360)[::RTK_SHARE], 256, 1, bench.cores
+        )
+    )
+    parts = [
+        volrecon.Scan(
+            views[core :: bench.cores], {**description["geometry"], "angles": np.arange(360)[core :: bench.cores]}
+        )
+        for core in range(bench.cores)
+    ]
+    operators, voxels = [volrecon.projector(part, shape=(256,) * 3) for part in parts], np.ones(256**3, np.float32)
+    with ThreadPoolExecutor(bench.cores) as pool:
+        for _ in range(2):
+            started = time.perf_counter()
+            list(pool.map(lambda operator: operator @ voxels, operators))
+            forward = time.perf_counter() - started
+    short, long = (bench.run(*scan, "--method", "cgls", "--iterations", count, *scans.cube(256)) for count in (1, 5))
+    ours = forward, (long.stage_seconds("iterations") - short.stage_seconds("iterations")) / 4
+    names = "forward projection", "an iteration of conjugate gradients"
+    bench.speedups.update({"projection against RTK": theirs[0] / ours[0], "cgls against RTK": theirs[1] / ours[1]})
+    rows = [
+        [name, f"{peer:.1f}", f"{own:.2f}", f"{peer / own:.1f}"]
+        for name, peer, own in zip(names, theirs, ours, strict=True)
+    ]
+    return table(["", "RTK, s", "volrecon, s", "times RTK's speed"], rows)

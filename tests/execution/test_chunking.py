@@ -22,6 +22,7 @@ SCANS = {
     "helical-180li": (helix(50, -3.3, 36), (3, 64)),
     "helical-360li": (helix(50, 1, 30, -1), (1, 64)),
     "wfbp": (helix(80, 13, 44, radius=90), (12, 64)),
+    "gridding": (fan(circle(70, 220), detector="curved"), (30, 64)),
     "katsevich": (helix(80, -13, 44, radius=90), (12, 64)),
     "grangeat": ({"beam": "cone", "vectors": TWO_CIRCLES, "values": "line_integrals"}, (44, 40)),
 }

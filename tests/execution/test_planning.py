@@ -64,6 +64,10 @@ SCANS = {
     "wfbp": (helix(200, 32, 160, radius=900), 32, 300),
     "helical-180li": (helix(200, 8, 100, radius=900), 8, 300),
     "katsevich": (helix(200, 32, 160, radius=900), 32, 300),
+    "gridding": (fan(circle(200), radius=900), 20, 300),
+    "fourmont": (fan(circle(200), radius=900), 4, 300),
+    "direct-fourier": (fan(circle(200), radius=900), 4, 300),
+    "cormack": (fan(circle(200), radius=900), 2, 300),
     "grangeat": ({"beam": "cone", "vectors": TWO_CIRCLES, "values": "line_integrals"}, 130, 130),
 }
 

@@ -70,7 +70,7 @@ def test_a_cylinder_on_a_helix_is_flat_and_as_on_a_circle(method, pitch):
 
 
 def test_fdk_on_a_helix_names_the_helical_methods():
-    with pytest.raises(volrecon.InputError, match="wfbp or helical-180li or helical-360li"):
+    with pytest.raises(volrecon.InputError, match="wfbp or helical-180li or helical-360li or katsevich"):
         volume_of(helix(30, 10, 30), method="fdk")
 
 

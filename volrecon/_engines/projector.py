@@ -16,7 +16,7 @@ from volrecon._kernels.layout import aligned_zeros, whole_vectors
 from volrecon._kernels.sampling import BATCH
 
 _BORDERS = np.array([BORDER, BORDER, Z_BORDER])
-_CACHED_VOXELS = 2**21  # of a block that many views pass through in turn
+_CACHED_VOXELS = 2**19  # of a block that many views pass through in turn
 
 
 def bordered(shape: Shape) -> tuple[NDArray, NDArray]:

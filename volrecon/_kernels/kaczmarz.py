@@ -10,23 +10,30 @@ from volrecon._kernels.jit import inline, kernel
 
 @inline
 def trace(ray: NDArray, height: int, length: int, pixels: NDArray, chords: NDArray) -> int:
-    """List the pixels that a ray crosses and its length in each (Siddon); return how many.
+    """List the pixels that a ray meets and its length in each, as the projector weights them; return how many.
 
-    The ray is (y, x) + t (dy, dx), in pixels from the grid's corner, with t in mm.
+    The ray is (y, x) + t (dy, dx) in pixel indices, with t in mm. In each line of pixels across its main direction it
+    is a strip one pixel wide, and two pixels share its length by their overlap with that strip.
     """
-    y, x, dy, dx = ray[0], ray[1], ray[2] if ray[2] != 0 else 1e-15, ray[3] if ray[3] != 0 else 1e-15
-    t = max(min(-y / dy, (height - y) / dy), min(-x / dx, (length - x) / dx))
-    end, count = min(max(-y / dy, (height - y) / dy), max(-x / dx, (length - x) / dx)), 0
-    row, column = min(max(math.floor(y + t * dy), 0), height - 1), min(max(math.floor(x + t * dx), 0), length - 1)
-    while t < end and 0 <= row < height and 0 <= column < length:
-        to_row, to_column = (row + (dy > 0) - y) / dy, (column + (dx > 0) - x) / dx
-        leave = min(to_row, to_column, end)
-        if leave > t:
-            pixels[count], chords[count], count, t = row * length + column, leave - t, count + 1, leave
-        if to_row < to_column:
-            row += 1 if dy > 0 else -1
-        else:
-            column += 1 if dx > 0 else -1
+    main, other, pace, drift, lines, line_stride, cells, cell_stride = (
+        ray[0],
+        ray[1],
+        ray[2],
+        ray[3],
+        height,
+        length,
+        length,
+        1,
+    )
+    if abs(pace) < abs(drift):
+        main, other, pace, drift = other, main, drift, pace
+        lines, line_stride, cells, cell_stride = cells, cell_stride, lines, line_stride
+    count, ratio, stretch = 0, drift / pace, 1 / abs(pace)
+    for line in range(lines):
+        place = other + (line - main) * ratio
+        for cell in range(max(math.floor(place), 0), min(math.floor(place) + 2, cells)):
+            pixels[count], chords[count] = line * line_stride + cell * cell_stride, (1 - abs(place - cell)) * stretch
+            count += 1
     return count
 
 
@@ -36,7 +43,7 @@ def sweep(slices: NDArray, rays: NDArray, measured: NDArray, order: NDArray, rel
     """Project `slices` [y, x, z] onto each ray's equation in `order`, adding up the squared residuals."""
     height, length, depth = slices.shape
     flat, steps = slices.reshape(height * length, depth), np.empty(depth, np.float32)
-    pixels, chords = np.empty(height + length + 2, np.int64), np.empty(height + length + 2, np.float32)
+    pixels, chords = np.empty(2 * max(height, length), np.int64), np.empty(2 * max(height, length), np.float32)
     for ray in order:
         count, norm = trace(rays[ray], height, length, pixels, chords), 0.0
         for z in range(depth):

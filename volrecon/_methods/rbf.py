@@ -1,4 +1,4 @@
-"""Hermite-Birkhoff interpolation of line integrals with radial kernels, after De Marchi, Iske and Sironi.
+"""Hermite-Birkhoff interpolation of line integrals with radial kernels.
 
 It takes any rays in a plane, regular or scattered, and solves a dense system, so it is for few of them.
 """
@@ -37,8 +37,8 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe
         raise InputError("rbf needs rays that lie in slices, and this is a cone beam. Use tv or cgls.")
     angles = np.arctan2(-directions[:, 0], directions[:, 1])
     offsets = points[:, 0] * np.cos(angles) + points[:, 1] * np.sin(angles)
-    # Scattered rays count as a regular scan with as many views as columns.
-    spacing = 2 * np.abs(offsets).max() / math.sqrt(len(offsets)) if rows is None else rows.orbit.pixel_at_axis
+    # Scattered rays leave wider gaps than a regular scan of as many.
+    spacing = 3 * np.abs(offsets).max() / math.sqrt(len(offsets)) if rows is None else rows.orbit.pixel_at_axis
     heights: tuple[float, float]
     heights = (points[0, 2] - spacing / 2, points[0, 2] + spacing / 2) if rows is None else rows.heights
     field = Field(
@@ -61,7 +61,7 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe
 
 
 # The shape parameter, over the number of ray spacings in a radius, at which neighbouring ridges overlap best.
-_SHAPES = {"gaussian": 1.2, "inverse-multiquadric": 2.5, "multiquadric": 1.2, "wendland": 1.2}
+_SHAPES = {"gaussian": 1.4, "inverse-multiquadric": 2.5, "multiquadric": 1.4, "wendland": 1.4}
 
 
 class _Solve(Stage):

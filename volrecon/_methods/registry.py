@@ -67,9 +67,7 @@ METHODS = {
     "fourmont": _fourier(Fourmont, "oversampling"),
     "direct-fourier": _fourier(DirectFourier, "oversampling"),
     "cormack": _fourier(Cormack),
-    "art": _iterative(
-        solvers.Art, "relaxation", "non_negative", scans=(PLANAR_CIRCLE,), iterations=10, relaxation=0.25
-    ),
+    "art": _iterative(solvers.Art, "relaxation", "non_negative", scans=(PLANAR_CIRCLE,), iterations=10, relaxation=0.1),
     "sirt": _iterative(solvers.Sart, "relaxation", "non_negative", iterations=100, relaxation=1.8),
     "os-sart": _iterative(solvers.Sart, "relaxation", "non_negative", "subsets", iterations=10, subsets=0),
     "cgls": _iterative(solvers.Cgls, iterations=20),
@@ -78,15 +76,15 @@ METHODS = {
         solvers.TotalVariation,
         "regularization",
         "non_negative",
-        iterations=150,
-        regularization=0.003,
+        iterations=100,
+        regularization=0.005,
         non_negative=True,
     ),
     "rbf": Method(
         rbf.plan,
         (PLANAR_CIRCLE, FREE_PATH),
         ("kernel", "kernel_window", "kernel_shape", "regularization"),
-        {"regularization": 0.01},
+        {"regularization": 0.1},
         False,
     ),
 }

@@ -16,7 +16,7 @@ from volrecon._methods.system import MEASURED, RAYS, VOXELS, RaySpace, System, V
 
 START = "start"  # the stage of an analytic reconstruction on the system's grid
 Tiles = tuple[Sequence[NDArray], Sums]
-_DUAL_STEP = 0.15  # of `tv`: any positive value converges, and this one does so soonest on sparse scans
+_DUAL_STEP = 0.1  # of `tv`: any positive value converges, and about this one does so soonest on sparse scans
 
 
 def _square(values: NDArray) -> float:
@@ -240,20 +240,24 @@ class Art(Solver):
         return State({**state.arrays, "x": x}, state.numbers), math.sqrt(squares / state.numbers["energy"])
 
     def rays(self) -> tuple[NDArray, NDArray]:
-        """As the kernel takes them, and their order: each a golden section of the half turn from the one before."""
+        """As the kernel takes them, and their order.
+
+        Successive rays are a golden section of the detector apart, so they share no pixel, and successive views a
+        golden section of the half turn.
+        """
         system, (views, columns, _) = self.system, self.system.data_shape
         fans, sizes = system.projector.fans(system.order), np.array(system.grid.voxel_size[1:])
-        rays = np.concatenate([(fans[..., :2] - system.grid.origin[1:]) / sizes + 0.5, fans[..., 4:6] / sizes], axis=-1)
+        rays = np.concatenate([(fans[..., :2] - system.grid.origin[1:]) / sizes, fans[..., 4:6] / sizes], axis=-1)
         assert system.orbit is not None
         by_direction = np.argsort(system.orbit.angles[system.order] % math.pi, kind="stable")
         view_stride, column_stride = (
             next(step for step in range(round(0.382 * count), 2 * count + 2) if math.gcd(step, count) == 1)
             for count in (views, columns)
         )
-        turns, places = np.divmod(np.arange(views * columns), views)
-        return rays.reshape(-1, 4), by_direction[places * view_stride % views] * columns + (
-            turns + places
-        ) * column_stride % columns
+        places, steps = np.divmod(np.arange(views * columns), columns)
+        return rays.reshape(-1, 4), by_direction[
+            places * view_stride % views
+        ] * columns + steps * column_stride % columns
 
     def _sweep(self, box: Box, x: Any, measured: Any) -> Tiles:
         (views, columns, _), slices, (rays, order) = self.system.data_shape, np.array(x[box], order="C"), self.rays()
