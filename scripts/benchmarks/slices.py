@@ -48,4 +48,5 @@ def gridding(bench):
     bench.speedups["gridding against fbp, 2048"] = slow / fast
     theirs, ours = peers.nufft_seconds(2048, 1800)
     header = ["N", "`fbp`, s", "`gridding`, s", "ratio", "`fbp`'s last stage", "`gridding`'s", "`gridding`'s error"]
-    return f"{table(header, rows)}\n\nThe NUFFT alone takes {ours * 1e3:.0f} ms a slice at 2048 on one core, and finufft {theirs * 1e3:.0f} ms."
+    alone = f"The NUFFT alone takes {ours * 1e3:.0f} ms a slice at 2048 on one core, and finufft {theirs * 1e3:.0f} ms."
+    return f"{table(header, rows)}\n\n{alone}"

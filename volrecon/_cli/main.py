@@ -1,9 +1,11 @@
 """The entry point: exit statuses and error messages."""
 
+import gc
 import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 from volrecon._cli.parser import build_parser
@@ -14,7 +16,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """0: done. 2: the input or the options are wrong. 1: anything else."""
     try:
         options = build_parser().parse_args(arguments)
+        gc.disable()  # importing makes only objects that stay
         from volrecon._cli import commands
+
+        gc.enable()
 
         return int(getattr(commands, options.command.replace("import", "import_scan"))(options) or 0)
     except (InputError, JobError) as problem:
@@ -31,4 +36,9 @@ def run() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(main())
+    status = main()
+    # Everything is written and closed; taking numba and dask apart would only add half a second.
+    with suppress(BrokenPipeError):
+        sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)

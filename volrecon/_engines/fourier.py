@@ -53,7 +53,7 @@ class Gridding(SliceEngine):
         return int(scipy.fft.next_fast_len(len(self.columns), real=True))
 
     @cached_property
-    def _plan(self) -> tuple[Gridder, NDArray]:
+    def _plan(self) -> tuple[Gridder, NDArray, NDArray]:
         angles, grid = self.orbit.angles[:, None], self.grid
         frequencies = scipy.fft.rfftfreq(self._length, self.orbit.column_pitch)
         y, x = (axis[len(axis) // 2] for axis in grid.coordinates()[1:])
@@ -64,14 +64,14 @@ class Gridding(SliceEngine):
         kys, kxs = (
             part(angles) * size * frequencies for part, size in zip((np.sin, np.cos), grid.voxel_size[1:], strict=True)
         )
-        return Gridder(kys, kxs, grid.shape[1:], _GRID_TAPS, _GRID_OVERSAMPLING), factors[..., None]
+        spectra = np.zeros((*factors.shape, GROUP), np.complex64)
+        return Gridder(kys, kxs, grid.shape[1:], _GRID_TAPS, _GRID_OVERSAMPLING), factors[..., None], spectra
 
     def reconstruct(self, views: NDArray, slices: NDArray) -> None:
-        gridder, factors = self._plan
+        gridder, factors, spectra = self._plan
         from_end = np.minimum(np.arange(len(self.columns)), np.arange(len(self.columns))[::-1]) + 1
         taper = (np.sin(math.pi / 2 * np.minimum(from_end / (_TAPER + 1), 1)) ** 2).astype(np.float32)
         taper = np.repeat(taper[:, None], len(slices), axis=1)
-        spectra = np.zeros((*factors.shape[:2], GROUP), np.complex64)
         for start in range(0, len(views), 16):
             part = slice(start, start + 16)
             np.multiply(

@@ -73,8 +73,10 @@ class Gridder:
         ):
             target += edge[mirrored_rows, ::-1].conj()
         columns = scipy.fft.ifft(right[:, :, : len(images)], axis=0, overwrite_x=True)
-        for start in range(0, self._shape[0], 16):
-            rows = slice(start, start + 16)
-            lines = scipy.fft.irfft(columns[self._pixels[0][rows]].transpose(2, 0, 1), self._size[1])
-            np.multiply(lines[:, :, self._pixels[1]], self._gains[rows], out=images[:, rows])
+        middle, lines = self._shape[1] // 2, np.empty((len(images), half + 1), np.complex64)
+        for y, row in enumerate(self._pixels[0].tolist()):
+            lines[:] = columns[row].T
+            whole, gains = scipy.fft.irfft(lines, self._size[1]), self._gains[y]
+            np.multiply(whole[:, self._size[1] - middle :], gains[:middle], out=images[:, y, :middle])
+            np.multiply(whole[:, : self._shape[1] - middle], gains[middle:], out=images[:, y, middle:])
         grid.fill(0)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._geometry.boxes import Box, Shape, Tiling, runs, shape_of
+from volrecon._geometry.boxes import Box, Shape, Tiling, even_part, runs, shape_of
 from volrecon._geometry.grid import Grid, centred
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry
@@ -76,7 +76,7 @@ class Projector:
         box = box or tuple(slice(0, side) for side in self.volume_shape)
         depth = min(shape_of(box)[2], 512)
         side = math.isqrt(_CACHED_VOXELS // whole_vectors(depth)) if self.is_upright[views].all() else 256
-        sides = [-(-size // -(-size // most)) for size, most in zip(shape_of(box), (side, side, depth), strict=True)]
+        sides = [even_part(size, most) for size, most in zip(shape_of(box), (side, side, depth), strict=True)]
         pieces = Tiling(shape_of(box), tuple(sides))
         return [
             tuple(slice(w.start + p.start, w.start + p.stop) for w, p in zip(box, piece, strict=True))

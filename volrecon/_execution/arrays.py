@@ -1,6 +1,7 @@
 """The zarr arrays that tasks write and read."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -52,7 +53,10 @@ class StoredArray:
         return {name: value for name, value in self.__dict__.items() if name != "_zarr"}
 
     def __setitem__(self, box: Box, values: NDArray) -> None:
-        self._zarr[box] = values
+        if self._is_bare:
+            self._write_bare(box, values)
+        else:
+            self._zarr[box] = values
 
     def __getitem__(self, box: Box) -> NDArray:
         """For a stage's input, which is never NaN."""
@@ -65,22 +69,39 @@ class StoredArray:
     def read(self, box: Box | None = None) -> NDArray:
         box = box or tuple(slice(0, side) for side in self.shape)
         try:
-            return self._zarr[box] if self.axes or self.location.is_remote else self._read_mapped(box)
+            return self._read_mapped(box) if self._is_bare else self._zarr[box]
         except (FileNotFoundError, ValueError, RuntimeError) as problem:
             raise JobError(f"a chunk of {self.location} is missing or damaged: {problem}") from None
 
-    def _read_mapped(self, box: Box) -> NDArray:
-        """An uncompressed chunk is a bare array, so a block can copy just its own rows; zarr would read it all."""
-        values = aligned_empty(shape_of(box))
+    @property
+    def _is_bare(self) -> bool:
+        """An uncompressed chunk in a local file is a bare array. Going to it directly saves zarr's copies, and lets a
+        block read just its own rows.
+        """
+        return not (self.axes or self.location.is_remote)
+
+    def _overlaps(self, box: Box) -> Iterator[tuple[Location, Box, Box]]:
+        """Each chunk that meets `box`, with their common part in the chunk's indices and in the box's."""
         places = (
             range(part.start // side, (part.stop - 1) // side + 1) for part, side in zip(box, self.chunk, strict=True)
         )
         for place in itertools.product(*places):
-            chunk = np.memmap(self.location.path.joinpath("c", *map(str, place)), "<f4", "r", shape=self.chunk)
-            source, target = [], []
+            in_chunk, in_box = [], []
             for part, side, number in zip(box, self.chunk, place, strict=True):
                 start, stop = max(part.start, number * side), min(part.stop, (number + 1) * side)
-                source.append(slice(start - number * side, stop - number * side))
-                target.append(slice(start - part.start, stop - part.start))
-            values[tuple(target)] = chunk[tuple(source)]
+                in_chunk.append(slice(start - number * side, stop - number * side))
+                in_box.append(slice(start - part.start, stop - part.start))
+            yield self.location / "/".join(map(str, ("c", *place))), tuple(in_chunk), tuple(in_box)
+
+    def _read_mapped(self, box: Box) -> NDArray:
+        values = aligned_empty(shape_of(box))
+        for file, in_chunk, in_box in self._overlaps(box):
+            values[in_box] = np.memmap(file.path, "<f4", "r", shape=self.chunk)[in_chunk]
         return values
+
+    def _write_bare(self, box: Box, values: NDArray) -> None:
+        """`box` holds whole chunks, as every tile does."""
+        chunk = np.zeros(self.chunk, "<f4")
+        for file, in_chunk, in_box in self._overlaps(box):
+            chunk[in_chunk] = values[in_box]
+            file.write_bytes(chunk.data)

@@ -20,6 +20,7 @@ from volrecon._formats.location import Location
 from volrecon._formats.views import Views, ViewSource
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import centred
+from volrecon._kernels.layout import clear_nans
 from volrecon._methods.stage import VIEWS, VOLUME
 from volrecon._version import __version__
 
@@ -97,10 +98,7 @@ def _verified(record: Location, array: Any, box: Box) -> Report | None:
 def _clear_uncovered(voxels: NDArray, box: Box, shape: Shape) -> tuple[int, int]:
     """Set the NaNs to zero; count them all, and those in the grid's core."""
     counts = np.zeros(voxels.shape[1:], np.int32)
-    for plane in voxels:
-        uncovered = np.isnan(plane)
-        np.copyto(plane, 0, where=uncovered)
-        counts += uncovered
+    clear_nans(voxels, counts)
     ys, xs = (centred(shape[axis], 2 / shape[axis])[box[axis]] for axis in (1, 2))
     return int(counts.sum()), int(counts[np.hypot(ys[:, None], xs) < _CORE].sum())
 

@@ -1,6 +1,7 @@
 """A worker of the local cluster. It is a program of its own, so a user's script needs no main guard."""
 
 import asyncio
+import gc
 import os
 import queue
 import sys
@@ -15,10 +16,13 @@ def _watch_parent(lines: "queue.Queue[str]") -> None:
 
 
 async def _serve(lines: "queue.Queue[str]") -> None:
+    gc.disable()
     from distributed import Worker
 
     import volrecon._execution.task  # noqa: F401  (loaded while the scheduler is still starting)
 
+    gc.freeze()  # the libraries' objects never die, so collections need not visit them
+    gc.enable()
     address, folder = lines.get(), lines.get()
     # The planner keeps within the budget; dask's own guard would only pause a worker that has nothing to spill.
     options = {"nthreads": 1, "memory_limit": 0, "local_directory": folder, "silence_logs": 50}

@@ -119,7 +119,7 @@ class Location:
     def read_bytes(self) -> bytes:
         return bytes(self._ask("cat_file")) if self.is_remote else self.path.read_bytes()
 
-    def write_bytes(self, content: bytes) -> None:
+    def write_bytes(self, content: bytes | memoryview) -> None:
         """Replace the file in one step, so that no reader meets half of it."""
         if self.is_remote:
             self._ask("pipe_file", content)

@@ -27,6 +27,11 @@ def consecutive(numbers: NDArray) -> Iterator[tuple[slice, slice]]:
         yield slice(start, stop), slice(int(numbers[start]), int(numbers[stop - 1]) + 1)
 
 
+def even_part(size: int, most: int) -> int:
+    """The length, at most `most`, that cuts `size` into the fewest parts with the least left over."""
+    return -(-size // -(-size // most))
+
+
 def covering(low: float, high: float, count: int, least: int = 1) -> slice:
     """The indices among `count` from below position `low` to above `high`; at least `least` of them."""
     start = max(0, min(math.floor(low), count - least))

@@ -101,3 +101,14 @@ def transpose_images(images: NDArray, transposed: NDArray) -> None:
     count, columns, rows = transposed.shape
     for start in range(0, count * rows * columns, rows * columns):
         _transpose(advance(pointer(images), start), columns, advance(pointer(transposed), start), rows, rows, columns)
+
+
+@kernel
+def clear_nans(voxels: NDArray, counts: NDArray) -> None:
+    """Set each NaN of `voxels` [z, y, x] to zero, and count it in `counts` [y, x]."""
+    for z in range(voxels.shape[0]):
+        for y in range(voxels.shape[1]):
+            for x in range(voxels.shape[2]):
+                value = voxels[z, y, x]
+                counts[y, x] += value != value
+                voxels[z, y, x] = value if value == value else np.float32(0)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from numpy.typing import NDArray
 
 from volrecon._engines.backprojector import Backprojector
-from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.boxes import Box, Shape, even_part
 from volrecon._kernels.layout import whole_vectors
 from volrecon._kernels.sampling import BATCH
 from volrecon._methods.stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
@@ -23,15 +23,15 @@ class FilterStage(Stage):
     name, activity, reads_views = FILTERED, "filtering", True
 
     def __init__(self, shape: Shape) -> None:
-        self.shape, self.chunk = shape, (BATCH, _CHUNK_COLUMNS, _CHUNK_ROWS)
+        self.shape, self.chunk = shape, (BATCH, even_part(shape[1], _CHUNK_COLUMNS), even_part(shape[2], _CHUNK_ROWS))
 
     def tiles(self) -> Iterator[Shape]:
         _, columns, rows = self.shape
         largest = (max(1, _TASK_SAMPLES // (BATCH * columns * rows)) * BATCH, columns, rows)
         # Fewer views before fewer rows: an image file is decoded whole, however little of it is wanted.
         return halvings(
-            self.shape, largest, (BATCH, columns, rows), (4, columns, rows), (4, columns, _CHUNK_ROWS),
-            (1, columns, _CHUNK_ROWS),
+            self.shape, largest, (BATCH, columns, rows), (4, columns, rows), (4, columns, self.chunk[2]),
+            (1, columns, self.chunk[2]),
         )  # fmt: skip
 
 

@@ -47,7 +47,7 @@ class FilterSlices(FilterStage):
         if isinstance(self._scan, DetectorRows):
             return super().tiles()
         # Rebinned and opposite rays come from a wide range of views, which many planar views should share.
-        views, columns, slices = self.chunk[0], self.shape[1], 64
+        views, columns, slices = self.chunk[0], self.shape[1], self.chunk[2] * (64 // self.chunk[2])
         return halvings(self.shape, (8 * views, columns, slices), (views, columns, slices), (4, columns, 8))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:

@@ -53,22 +53,27 @@ def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, set
 
 
 class _Slices(Stage):
-    name, activity, chunk = VOLUME, "transforming", (GROUP, 512, 512)
+    name, activity, chunk = VOLUME, "transforming", (GROUP, 128, 256)
 
     def __init__(self, engine: SliceEngine, heights: tuple[float, float]) -> None:
         self._engine, self._heights, self.shape = engine, heights, engine.grid.shape
+        self._idle: list[SliceEngine] = []  # with their plans and buffers, which serve one task at a time
 
     def tiles(self) -> Iterator[Shape]:
         plane = self.shape[1:]
-        return halvings(self.shape, (4 * GROUP, *plane), (GROUP, *plane), (1, *plane))
+        return halvings(self.shape, (GROUP, *plane), (1, *plane))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        engine = copy.copy(self._engine)  # so that its plan and buffers are this task's alone, and go with it
+        try:
+            engine = self._idle.pop()
+        except IndexError:
+            engine = copy.copy(self._engine)
         slices = np.empty((shape_of(box)[0], *self.shape[1:]), np.float32)
         whole_views = slice(0, len(engine.orbit.angles)), slice(0, len(engine.columns))
         for part in runs(0, len(slices), GROUP):
             views = inputs[FILTERED][(*whole_views, slice(box[0].start + part.start, box[0].start + part.stop))]
             engine.reconstruct(views, slices[part])
+        self._idle.append(engine)
         slices, spans = slices[:, box[1], box[2]], slice_spans(engine.grid, box, engine.reach + 1e-9, *self._heights)
         for number, image in enumerate(slices):
             image[(spans[..., 0] > number) | (spans[..., 1] <= number)] = np.nan

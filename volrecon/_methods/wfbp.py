@@ -14,7 +14,7 @@ from volrecon._engines.filters import RampFilter
 from volrecon._engines.helix import HelixBackprojector, ParallelHelix
 from volrecon._errors import InputError
 from volrecon._geometry.angles import gap_warnings, usual_step
-from volrecon._geometry.boxes import Box, Shape, shape_of
+from volrecon._geometry.boxes import Box, Shape, even_part, shape_of
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._kernels.sampling import BATCH
@@ -53,7 +53,7 @@ class _RebinAndFilter(Stage):
     def __init__(self, backprojector: HelixBackprojector, settings: Settings) -> None:
         self._helix, self._border, parallel = backprojector.helix, backprojector.border, backprojector.orbit
         self.shape = backprojector.filtered_shape
-        self.chunk = (1, BATCH, 1024, self.shape[3])
+        self.chunk = (1, BATCH, even_part(self.shape[2], 1024), self.shape[3])
         self._ramp = RampFilter(
             parallel.columns,
             parallel.column_pitch,
