@@ -87,8 +87,10 @@ def relative(values, truth):
     return np.linalg.norm(np.asarray(values) - truth) / np.linalg.norm(truth)
 
 
-def error(volume, phantom):
-    return relative(volume, phantom.sample(*coordinates(volume)))
+def error(volume, phantom, within=np.inf):
+    """Relative L2, over the voxels `within` this distance of the axis."""
+    inside = radii(volume) < within
+    return relative(np.asarray(volume)[:, inside], phantom.sample(*coordinates(volume))[:, inside])
 
 
 def water_mask(volume):

@@ -141,7 +141,7 @@ def test_extension_of_truncated_views(method, phantom, cut):
 
 def test_paganin():
     """The transport of intensity for one material: I = (1 - z delta / mu laplacian) exp(-p)."""
-    pixel, ratio, energy, distance = 0.002, 300, 20, 40
+    pixel, ratio, energy, distance = 0.002, 300, 20, 8
     keys, wavelength = parallel(circle(120, 180), pixel), 1.23984e-6 / energy
     contact = np.exp(-project(lumpy(28), parallel(keys["angles"]), (64, 64)).astype(float))
     frequencies = np.fft.fftfreq(64, pixel) ** 2

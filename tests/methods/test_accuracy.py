@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import circle, cone, coordinates, error, fan, helix, lumpy, parallel, radii, reconstruct, relative, scan_of
+from support import circle, cone, error, fan, helix, lumpy, parallel, reconstruct, scan_of
 
 from volrecon._simulation.phantoms import Ellipsoid, Phantom
 
@@ -40,8 +40,7 @@ def test_error(name):
     method, limit, keys, detector, shape = CASES[name]
     phantom = LONG_BODY if "feed_per_turn" in keys else BODY
     volume = reconstruct(scan_of(phantom, keys, detector), method=method, shape=shape, voxel_size=1)
-    inside = radii(volume) < 0.95 * 64
-    assert relative(np.asarray(volume)[:, inside], phantom.sample(*coordinates(volume))[:, inside]) < limit
+    assert error(volume, phantom, within=0.95 * 64) < limit
 
 
 def test_the_smooth_head_beats_stantons_published_error():

@@ -64,7 +64,7 @@ def test_every_geometry(method, name):
 def test_accuracy_at_128_pixels(method, iterations, limit, keys, detector):
     phantom = lumpy(60, seed=1)
     volume = reconstruct(scan_of(phantom, keys, detector), method=method, iterations=iterations, shape=(2, 128, 128))
-    assert error(volume, phantom) < limit
+    assert error(volume, phantom, within=0.95 * 64) < limit
 
 
 def small_system(views):

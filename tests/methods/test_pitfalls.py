@@ -148,7 +148,7 @@ def test_wrapped_angles_on_a_helix():
 def test_jittered_views_are_a_full_scan(seed):
     volume = volume_of(cone(circle(45) + np.random.default_rng(seed).uniform(-4, 4, 45)))
     assert "full turn" in volume.record["notes"]
-    assert "degrees" not in warnings_of(volume)
+    assert "missing" not in warnings_of(volume)
     assert_water(volume)
 
 

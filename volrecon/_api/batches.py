@@ -16,6 +16,7 @@ from volrecon._execution.executor import Venue
 from volrecon._execution.local_cluster import local_cluster
 from volrecon._execution.progress import Progress, format_time
 from volrecon._execution.resources import local_resources
+from volrecon._execution.workspace import differences
 from volrecon._formats.location import Location, PathLike, without_secrets
 from volrecon._formats.scan import open_scan
 from volrecon._formats.stores import read_record
@@ -81,11 +82,7 @@ def _attempt(entry: dict[str, Any], venue: Venue, overwrite: bool, progress: Pro
         job = Reconstruction(scan, **{name: given[name] for name in OPTIONS if name in given})
         record = read_record(entry["output"])
         is_volume = record.get("finished") and record["kind"] == "volume"
-        changed = (
-            [name for name, value in job.identity().items() if record["identity"].get(name) != value]
-            if is_volume
-            else []
-        )
+        changed = differences(record["identity"], job.identity()) if is_volume else []
         if is_volume and changed in ([], ["the version"]):
             outcome.update(status="skipped", warnings=record["warnings"])
         elif is_volume and not overwrite:

@@ -18,6 +18,10 @@ _OWN_NAMES = {METADATA, _SCRATCH, "projections", "angles", "vectors", "detector_
 _LITTER = {".ds_store", "thumbs.db", "desktop.ini"}
 
 
+def differences(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]:
+    return [name for name in {**earlier, **identity} if earlier.get(name) != identity.get(name)]
+
+
 def _foreign_names(folder: Location) -> list[str]:
     names = (name for name in folder.names() if not (name.isdigit() or name.endswith(".partial")))
     return [name for name in names if name not in _OWN_NAMES and name.lower() not in _LITTER]
@@ -91,8 +95,8 @@ class Workspace:
         """Go on from an unfinished run with the same `identity`; never from another."""
         record, self._identity = read_record(self.folder), identity
         earlier = record.get("identity", {})
-        changed = [name for name in {**earlier, **identity} if earlier.get(name) != identity.get(name)]
-        changed = [name for name in changed if name != "the iterations"]  # a checkpoint serves any later number
+        # A checkpoint serves any later number of iterations.
+        changed = [name for name in differences(earlier, identity) if name != "the iterations"]
         if not changed and not record.get("finished"):
             self._earlier = record
         elif earlier and changed and not overwrite:
