@@ -61,6 +61,7 @@ class Run:
 class Bench:
     def __init__(self, folder, cores):
         self.folder, self.cores, self.speedups = folder, cores, {}
+        self._warm = set()
 
     def scan(self, name, description):
         path = self.folder / f"{name}.zarr"
@@ -83,10 +84,21 @@ class Bench:
     def run(self, scan, *options, cores=None, repeats=1, environment=None):
         """The median by time of `repeats` whole commands, after a small one that fills the compile cache."""
         options = [*map(str, options), "--workers", str(cores or self.cores)]
-        self._once(scan, [*options, "--shape", "1,8,8"], environment) if repeats > 1 else None
+        if (
+            "VOLRECON_CACHE_DIR" not in (environment or {})
+            and (kind := self._kind(options, environment)) not in self._warm
+        ):
+            self._once(scan, [*options, "--shape", "1,8,8"], environment)
+            self._warm.add(kind)
         return sorted((self._once(scan, options, environment) for _ in range(repeats)), key=lambda run: run.seconds)[
             repeats // 2
         ]
+
+    @staticmethod
+    def _kind(options, environment):
+        """What decides which kernels a command needs."""
+        words = (option for option in options if option.replace("-", "").isalpha())
+        return (*words, (environment or {}).get("VOLRECON_KERNEL"))
 
     def _once(self, scan, options, environment):
         output = self.folder / "volume.zarr"

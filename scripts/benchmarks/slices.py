@@ -40,7 +40,7 @@ def gridding(bench):
         description = scans.parallel(side, 1800 * side // 2048, 64)
         scan, figures = bench.npy(f"slab{side}", description), []
         for method in ("fbp", "gridding"):
-            run = bench.run(*scan, "--method", method, repeats=1 if side in (512, 1024) else 3)
+            run = bench.run(*scan, "--method", method, repeats=3 if side == 2048 else 1)
             figures.append((run.seconds, run.stage_seconds("volume"), error_of(run.volume, description)))
         (slow, slow_tasks, _), (fast, fast_tasks, error) = figures
         times = (f"{seconds:.2f}" for seconds in (slow, fast, slow / fast, slow_tasks, fast_tasks))

@@ -31,7 +31,7 @@ def rtk_seconds(bench, side, views):
 
 
 def fdk_run(bench, *more, **options):
-    return bench.run(*bench.npy("cone512", scans.cone(512, 720)), *scans.cube(512), *more, repeats=3, **options)
+    return bench.run(*bench.npy("cone512", scans.cone(512, 720)), *scans.cube(512), *more, **options)
 
 
 def fdk(bench):
@@ -48,7 +48,7 @@ def fdk(bench):
     truth = Simulation(description).phantom.sample(axis[8::16], axis, axis)
     rows = [["RTK, its FDK filter alone", f"{peer:.0f}", "1", f"{relative_error(theirs, truth):.4%}", ""]]
     for kernel in ("", "avx2"):
-        run = fdk_run(bench, environment={"VOLRECON_KERNEL": kernel})
+        run = fdk_run(bench, repeats=3, environment={"VOLRECON_KERNEL": kernel})
         figures = f"{run.seconds:.1f}", f"{peer / run.seconds:.1f}", f"{error_of(run.volume, description):.4%}"
         bench.speedups["fdk against RTK" + ", AVX2" * bool(kernel)] = peer / run.seconds
         rows.append(["volrecon" + f", {kernel} kernel" * bool(kernel), *figures, f"{run.peak_memory / 1e9:.2f}"])
@@ -96,7 +96,7 @@ def helical(bench):
     for method in ("fdk", "wfbp", "katsevich"):
         description = scans.cone(512, 720) if method == "fdk" else helix
         scan = bench.npy("clinical5", helix)
-        run = fdk_run(bench) if method == "fdk" else bench.run(*scan, "--method", method, *scans.slab(256), repeats=3)
+        run = fdk_run(bench) if method == "fdk" else bench.run(*scan, "--method", method, *scans.slab(256))
         rates = updates(run, description, method) / np.array([run.seconds, run.stage_seconds("volume") / bench.cores])
         reference = rates if method == "fdk" else reference
         shares = (f"{rate / 1e9:.2f} ({rate / full:.0%})" for rate, full in zip(rates, reference, strict=True))
@@ -106,10 +106,9 @@ def helical(bench):
 
 def grangeat(bench):
     rows, before = [], None
-    bench.run(bench.scan("circles128", scans.two_circles(128)))  # fills the compile cache
     for side in (128, 256, 384):
         description = scans.two_circles(side)
-        run = bench.run(bench.scan(f"circles{side}", description), *scans.cube(side), repeats=3 if side == 256 else 1)
+        run = bench.run(bench.scan(f"circles{side}", description), *scans.cube(side))
         work = sum(stage["task_seconds"] for stage in run.volume.record["stages"].values())
         growth = f"N^{np.log(work / before[1]) / np.log(side / before[0]):.1f}" if before else ""
         peer = f"{rtk_seconds(bench, 256, 480):.1f}" if side == 256 else ""
@@ -158,7 +157,7 @@ def corrections(bench):
     (bench.folder / "counts.toml").write_text(geometry.read_text().replace("line_integrals", "intensities"))
     options = "--geometry", bench.folder / "counts.toml", "--flats", flat, "--outliers", "--rings"
     plain = fdk_run(bench, "--memory", "1.5GB")
-    corrected = bench.run(counts, *options, *scans.cube(512), "--memory", "1.5GB", repeats=3)
+    corrected = bench.run(counts, *options, *scans.cube(512), "--memory", "1.5GB")
     rows = [
         [name, f"{run.seconds:.1f}", f"{run.seconds / plain.seconds:.2f}", f"{run.peak_memory / 1e6:.0f}"]
         for name, run in (
