@@ -57,10 +57,11 @@ def iterative_seconds(views, keys, degrees, side, voxel_size, cores):
     forward.SetInput(1, empty.GetOutput())
     forward.SetGeometry(geometry)
     forward_seconds = _timed_update(forward)
-    weights, solves = itk.image_from_array(np.ones_like(views)), []
-    weights.CopyInformation(projections)
+    solves = []
     for iterations in (1, 2):
         _, projections, empty = _scene(views, keys, degrees, (side,) * 3, voxel_size, cores)
+        weights = itk.image_from_array(np.ones(views.shape, np.float32))  # which each run consumes
+        weights.CopyInformation(projections)
         solver = RTK.ConjugateGradientConeBeamReconstructionFilter[IMAGE].New()
         solver.SetInputVolume(empty.GetOutput())
         solver.SetInputProjectionStack(projections)

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-import h5py
 import numpy as np
+import pyfive
 import pytest
 import SimpleITK as sitk
 import tifffile
@@ -76,9 +76,9 @@ def test_tiff_with_imagejs_calibration(stored, tmp_path, format, dtype):
 
 def test_hdf5(stored, tmp_path):
     volrecon.export(stored, tmp_path / "v.h5")
-    with h5py.File(tmp_path / "v.h5") as file:
+    with pyfive.File(str(tmp_path / "v.h5")) as file:
         volume = volrecon.open_volume(stored)
-        np.testing.assert_array_equal(file["volume"], volume)
+        np.testing.assert_array_equal(file["volume"][...], volume)
         assert tuple(file["volume"].attrs["origin"]) == volume.origin
         assert tuple(file["volume"].attrs["voxel_size"]) == volume.voxel_size
 

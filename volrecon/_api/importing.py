@@ -38,12 +38,13 @@ def import_scan(
 
 class _Copy(Stage):
     name, activity, reads_views, is_raw = PROJECTIONS, "copying", True, True
+    is_worth_compressing = False  # noisy counts shrink little, and would be slower to write and to read
 
     def __init__(self, images: Images) -> None:
         self.shape, self.chunk, self.dtype = images.shape, view_chunk(images.shape), images.dtype.newbyteorder("<")
 
     def tiles(self) -> Iterator[Shape]:
-        return halvings(self.shape, (16 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
+        return halvings(self.shape, (4 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         return inputs[VIEWS].source.images.read(np.arange(box[0].start, box[0].stop), box[1:], self.dtype)

@@ -24,15 +24,16 @@ class StoredArray:
     location: Location
     shape: Shape
     chunk: Shape
-    axes: tuple[str, ...] | None = None  # given for an array of the output, which is compressed
+    axes: tuple[str, ...] | None = None  # given for an array of the output
     dtype: str = "<f4"
+    is_compressed: bool = False
 
     def create(self) -> None:
         self.location.remove()
         zarr.create_array(
             self.location.store(), shape=self.shape, chunks=self.chunk, dtype=self.dtype,
             fill_value=np.nan if "f" in self.dtype else 0,
-            compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle") if self.axes else None,
+            compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle") if self.is_compressed else None,
             dimension_names=self.axes,
         )  # fmt: skip
 
@@ -78,7 +79,7 @@ class StoredArray:
         """An uncompressed chunk in a local file is a bare array. Going to it directly saves zarr's copies, and lets a
         block read just its own rows.
         """
-        return not (self.axes or self.location.is_remote)
+        return not (self.is_compressed or self.location.is_remote)
 
     def _overlaps(self, box: Box) -> Iterator[tuple[Location, Box, Box]]:
         """Each chunk that meets `box`, with their common part in the chunk's indices and in the box's."""
@@ -94,14 +95,16 @@ class StoredArray:
             yield self.location / "/".join(map(str, ("c", *place))), tuple(in_chunk), tuple(in_box)
 
     def _read_mapped(self, box: Box) -> NDArray:
-        values = aligned_empty(shape_of(box))
+        values = aligned_empty(shape_of(box), self.dtype)
         for file, in_chunk, in_box in self._overlaps(box):
-            values[in_box] = np.memmap(file.path, "<f4", "r", shape=self.chunk)[in_chunk]
+            values[in_box] = np.memmap(file.path, self.dtype, "r", shape=self.chunk)[in_chunk]
         return values
 
     def _write_bare(self, box: Box, values: NDArray) -> None:
         """`box` holds whole chunks, as every tile does."""
-        chunk = np.zeros(self.chunk, "<f4")
+        chunk = np.zeros(self.chunk, self.dtype)
         for file, in_chunk, in_box in self._overlaps(box):
-            chunk[in_chunk] = values[in_box]
-            file.write_bytes(chunk.data)
+            part = values[in_box]
+            if part.shape != self.chunk or not part.flags.c_contiguous or part.dtype != chunk.dtype:
+                chunk[in_chunk], part = part, chunk
+            file.write_bytes(part.data)

@@ -140,7 +140,14 @@ class Workspace:
             place, axes = (
                 (self.folder / work.kept[name], work.axes) if name in work.kept else (self.scratch / name, None)
             )
-            arrays[name] = StoredArray(place, step.stage.shape, step.chunk, axes, step.stage.dtype.str)
+            arrays[name] = StoredArray(
+                place,
+                step.stage.shape,
+                step.chunk,
+                axes,
+                step.stage.dtype.str,
+                bool(axes) and step.stage.is_worth_compressing,
+            )
             if not arrays[name].exists():
                 arrays[name].create()
         (self.scratch / "jobs").remove()  # which stops the stray tasks of a run that was killed
