@@ -46,12 +46,21 @@ def fdk(bench):
     del views
     axis = (np.arange(512) - 255.5) / 2
     truth = Simulation(description).phantom.sample(axis[8::16], axis, axis)
-    rows = [["RTK, its FDK filter alone", f"{peer:.0f}", "1", f"{relative_error(theirs, truth):.4%}", ""]]
+    rows = []
     for kernel in ("", "avx2"):
         run = fdk_run(bench, repeats=3, environment={"VOLRECON_KERNEL": kernel})
-        figures = f"{run.seconds:.1f}", f"{peer / run.seconds:.1f}", f"{error_of(run.volume, description):.4%}"
-        bench.speedups["fdk against RTK" + ", AVX2" * bool(kernel)] = peer / run.seconds
-        rows.append(["volrecon" + f", {kernel} kernel" * bool(kernel), *figures, f"{run.peak_memory / 1e9:.2f}"])
+        ours = run.volume[8::16]
+        covered, name = ours != 0, f", {kernel} kernel" * bool(kernel)
+        bench.speedups[f"fdk against RTK{name}"] = peer / run.seconds
+        figures = (
+            f"{run.seconds:.1f}",
+            f"{peer / run.seconds:.1f}",
+            f"{relative_error(ours[covered], truth[covered]):.4%}",
+        )
+        rows.append([f"volrecon{name}", *figures, f"{run.peak_memory / 1e9:.2f}"])
+    rows.append(
+        ["RTK, its FDK filter alone", f"{peer:.0f}", "1", f"{relative_error(theirs[covered], truth[covered]):.4%}", ""]
+    )
     return table(["", "seconds", "times RTK's speed", "error", "peak GB"], rows)
 
 

@@ -38,7 +38,11 @@ class FileImages(Images):
         if self._folder.is_remote:
             wanted = set(self._names)
             return digest(stamp for stamp in self._folder.stamps() if stamp[0].rpartition("/")[2] in wanted)
-        return digest((name, *(self._folder / name).stamps()) for name in self._names)
+        try:
+            files = [os.stat(os.path.join(self._folder.address, name)) for name in self._names]
+        except FileNotFoundError as problem:
+            raise InputError(f"{problem.filename} is missing. Restore it.") from None
+        return digest([self._names, [(file.st_size, file.st_mtime_ns) for file in files]])
 
 
 class PictureImages(FileImages):
