@@ -7,10 +7,16 @@ from volrecon._engines.filters import RampFilter
 HALFWAY = {"ram-lak": 1, "shepp-logan": 0.9003, "cosine": 0.7071, "hamming": 0.54, "hann": 0.5}
 
 
+def filtered_row(ramp, row):
+    result = np.empty((1, len(ramp.wanted), 1), "f4")
+    ramp.apply(row[None, None], result)
+    return result.ravel()
+
+
 def gain(window, cutoff, share_of_nyquist):
     positions = np.arange(-400, 401)
     wave = np.cos(np.pi * share_of_nyquist * positions) * np.exp(-((positions / 90) ** 2))
-    return RampFilter(801, 0.5, range(801), window, cutoff).apply(wave.astype("f4"))[400]
+    return filtered_row(RampFilter(801, 0.5, range(801), window, cutoff), wave)[400]
 
 
 @pytest.mark.parametrize("window", HALFWAY)
@@ -27,6 +33,6 @@ def test_nothing_passes_above_the_cutoff(window):
 
 def test_columns_beyond_the_detector_do_not_wrap_round():
     impulse = np.eye(20, dtype="f4")[3]
-    filtered = RampFilter(20, 1.0, range(-30, 50), "ram-lak", 1.0).apply(impulse)
+    filtered = filtered_row(RampFilter(20, 1.0, range(-30, 50), "ram-lak", 1.0), impulse)
     expected = [0.25 if lag == 0 else -(lag % 2) / (np.pi * lag) ** 2 for lag in range(-33, 47)]
     np.testing.assert_allclose(filtered, expected, atol=1e-7)

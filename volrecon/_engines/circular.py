@@ -6,8 +6,10 @@ from numpy.typing import NDArray
 from volrecon._engines.filters import RampFilter, WindowFilter
 from volrecon._geometry.boxes import runs
 from volrecon._geometry.redundancy import Redundancy
-from volrecon._kernels.layout import transpose_images
+from volrecon._kernels.layout import aligned_empty
 from volrecon._kernels.resampling import shift_columns
+
+_PIECE = 2**17  # samples at a time, which stay in the cache between the steps
 
 
 def filter_images(
@@ -18,12 +20,12 @@ def filter_images(
 
     The rows are first sampled `shift` columns further on.
     """
-    view_weights, pixel_weights = view_weights.astype(np.float32), pixel_weights.astype(np.float32)
-    for views in runs(0, len(images), max(1, 2**16 // (len(rows) * images.shape[2]))):
+    pixel_weights = np.broadcast_to(pixel_weights, (len(rows), images.shape[2])).astype(np.float32, order="C")
+    for views in runs(0, len(images), max(1, _PIECE // pixel_weights.size)):
         chosen = images[views].take(rows, axis=1)
         if shift:
             shift_columns(chosen.reshape(-1, chosen.shape[2]), shift)
-        transpose_images(ramp.apply(chosen, pixel_weights * view_weights[views, None]), filtered[views])
+        ramp.apply(chosen, filtered[views], view_weights[views], pixel_weights)
 
 
 class CircularFilter:
@@ -44,7 +46,7 @@ class CircularFilter:
     def apply(self, images: NDArray, views: slice, rows: NDArray, vs: NDArray) -> NDArray:
         """The `rows` of `images`, which lie at `vs` on the detector, filtered and ordered [view, column, row]."""
         redundancy, orbit = self._redundancy, self._redundancy.orbit
-        filtered = np.empty((len(images), len(self._ramp.wanted), len(rows)), np.float32)
+        filtered = aligned_empty((len(images), len(self._ramp.wanted), len(rows)))
         weights = orbit.radii[views, None] * orbit.source_to_detector * np.cos(orbit.fan_angle(orbit.us))
         weights *= redundancy.weights(views)
         filter_images(self._ramp, images, rows, weights, orbit.cone_cosines(vs), filtered, redundancy.shift)

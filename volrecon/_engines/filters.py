@@ -5,8 +5,9 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
+
+from volrecon._kernels.convolution import Convolution
 
 # Of the frequency over the cut-off.
 WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
@@ -16,7 +17,7 @@ WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(math.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(math.pi * f),
 }
-_CACHED_SAMPLES = 2**16  # transformed at a time, so that all passes over them stay in the cache
+_ONE = np.ones(1, np.float32)
 
 
 def window_at(frequencies: NDArray, name: str, cutoff: float) -> NDArray:
@@ -46,8 +47,6 @@ class RampFilter:
         self._columns, self._pitch, self._angle_step = columns, pitch, angle_step
         self._window, self._cutoff, self.wanted = window, cutoff, wanted
         self._tail = int(columns * (0.75 if chord_rate else self._tail_share))
-        longest_lag = max(wanted.stop + self._tail, columns + self._tail - wanted.start)
-        self._length = scipy.fft.next_fast_len(max(2 * longest_lag, columns + 2 * self._tail), real=True)
 
     def _kernel(self, lags: NDArray) -> NDArray:
         # Sampled in space: sampling |f| instead would shift the mean of the image.
@@ -58,19 +57,19 @@ class RampFilter:
         return np.sinc(angles / math.pi) ** -2.0
 
     @cached_property
-    def _response(self) -> NDArray:
-        lags = (np.arange(self._length) + self._length // 2) % self._length - self._length // 2
-        window = window_at(2 * scipy.fft.rfftfreq(self._length), self._window, self._cutoff)
-        kernel = scipy.fft.irfft(scipy.fft.rfft(self._kernel(lags)) * window, self._length)
+    def _convolution(self) -> Convolution:
+        lags = np.arange(self.wanted.start - self._columns - self._tail + 1, self.wanted.stop + self._tail)
+        length = 2 ** math.ceil(math.log2(2 * np.abs(lags).max() + 2))
+        window = window_at(2 * np.fft.rfftfreq(length), self._window, self._cutoff)
+        kernel = np.fft.irfft(np.fft.rfft(self._kernel(np.fft.fftfreq(length, 1 / length))) * window)[lags]
         kernel *= self._curvature(np.clip(lags * self._angle_step, -3.0, 3.0))
-        # The shift puts the first wanted column at index 0.
-        return scipy.fft.rfft(np.roll(kernel, -(self._tail + self.wanted.start))).astype(np.complex64)
+        return Convolution(kernel, self._columns + 2 * self._tail)
 
-    def _fades(self, rows: NDArray) -> tuple[NDArray, NDArray]:
-        """For `rows` of line integrals, how their first and their last value fall off outwards."""
+    def _fades(self, rows: NDArray) -> NDArray:
+        """For `rows` of line integrals, how their first and their last value fall off: [row, end, distance]."""
         steps = np.arange(1, self._tail + 1, dtype=np.float32)
         if not self.chord_rate:
-            return (np.cos(math.pi / 2 * steps / (self._tail + 1)) ** 2,) * 2
+            return np.cos(math.pi / 2 * steps[None, None] / (self._tail + 1)) ** 2
         # Hsieh and others (2004). Through a cylinder, p^2 is a parabola whose curvature the attenuation gives.
         inwards = np.arange(max(2, min(self._columns // 8, 12)), dtype=np.float32)
         fades = []
@@ -81,27 +80,17 @@ class RampFilter:
             )
             drops = (np.maximum(slopes, 0) * steps + (self.chord_rate * steps) ** 2) / (edge[:, :1] ** 2 + 1e-20)
             fades.append(np.sqrt(np.maximum(1 - drops, 0)) * np.minimum(1, (self._tail + 1 - steps) / 8))
-        return fades[0], fades[1]
+        return np.stack(fades, axis=1)
 
-    def apply(self, rows: NDArray, weights: NDArray | None = None) -> NDArray:
-        """Filter `rows` [..., column] times `weights`, which broadcast to them."""
-        tail, end = self._tail, self._tail + self._columns
-        plain = rows.reshape(-1, self._columns)
-        flat = plain if weights is None else (rows * weights).reshape(plain.shape)
-        filtered = np.empty((len(flat), len(self.wanted)), np.float32)
-        step = max(16, _CACHED_SAMPLES // self._length // 16 * 16)
-        buffer = np.zeros((min(step, len(flat)), self._length), np.float32)
-        for start in range(0, len(flat), step):
-            part = flat[start : start + step]
-            padded = buffer[: len(part)]
-            padded[:, tail:end] = part
-            before, after = self._fades(plain[start : start + step])
-            np.multiply(part[:, :1], before[..., ::-1], out=padded[:, :tail])
-            np.multiply(part[:, -1:], after, out=padded[:, end : end + tail])
-            spectrum = scipy.fft.rfft(padded)
-            spectrum *= self._response
-            filtered[start : start + step] = scipy.fft.irfft(spectrum, self._length)[:, : len(self.wanted)]
-        return filtered.reshape(*rows.shape[:-1], len(self.wanted))
+    def apply(
+        self, images: NDArray, filtered: NDArray, view_weights: NDArray = _ONE, pixel_weights: NDArray = _ONE
+    ) -> None:
+        """Filter `images` [view, row, column] into `filtered` [view, column, row].
+
+        The images are first multiplied by weights that broadcast to [view, column] and to [row, column].
+        """
+        fades = self._fades(images.reshape(-1, self._columns))
+        self._convolution.apply(images, view_weights, pixel_weights, fades, filtered)
 
 
 class HilbertFilter(RampFilter):

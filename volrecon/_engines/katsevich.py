@@ -180,6 +180,8 @@ class KappaFilter:
         onto_lines, onto_rows, by_view, by_column, by_row = self._tables
         filtered = np.empty((len(steps), len(self._columns), len(self._rows)), np.float32)
         on_lines, on_rows = (np.empty(table[0].shape, np.float32) for table in (onto_lines, onto_rows))
+        by_columns = np.empty((1, len(self._columns), self.line_count), np.float32)
+        by_lines = np.empty((1, self.line_count, len(self._columns)), np.float32)
         for view, step in enumerate(steps.astype(np.float32)):
             both, change = images[view + 1] + images[view], images[view + 1] - images[view]
             # Times the step, which is the view's weight in the back-projection; so repeated angles do no harm.
@@ -187,7 +189,9 @@ class KappaFilter:
             if not self._window.orbit.curved:
                 derivative += step * by_row * np.gradient(both[:, 1:] + both[:, :-1], axis=0)
             sample_rows(_padded(derivative), *onto_lines, on_lines)
-            sample_rows(_padded(self._hilbert.apply(on_lines)), *onto_rows, on_rows)
+            self._hilbert.apply(on_lines[None], by_columns)
+            transpose_images(by_columns, by_lines)
+            sample_rows(_padded(by_lines[0]), *onto_rows, on_rows)
             transpose_images(on_rows[None], filtered[view : view + 1])
         return filtered
 
