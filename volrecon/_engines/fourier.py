@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads scipy.fft on first use
 from numpy.typing import NDArray
 
 from volrecon._engines.nufft import GROUP, Gridder, apodisation, kaiser_bessel, tap_offsets

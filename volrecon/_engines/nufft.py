@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads scipy.fft on first use
 from numpy.typing import NDArray
 
 from volrecon._kernels.fourier import spread

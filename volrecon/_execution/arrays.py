@@ -1,25 +1,32 @@
 """The zarr arrays that tasks write and read."""
 
 import itertools
+import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import zarr
+from numcodecs import Blosc
 from numpy.typing import NDArray
-from zarr.codecs import BloscCodec
 
 from volrecon._errors import JobError
 from volrecon._formats.location import Location
 from volrecon._geometry.boxes import Box, Shape, shape_of
 from volrecon._kernels.layout import aligned_empty
 
+_COMPRESSION: dict[str, Any] = {"cname": "lz4", "clevel": 1}
+_BLOSC = Blosc(**_COMPRESSION, shuffle=Blosc.SHUFFLE)
+
 
 @dataclass(frozen=True)
 class StoredArray:
-    """Every chunk is written, and one that is absent reads as NaN, never as air."""
+    """Every chunk is written, and one that is absent reads as NaN, never as air.
+
+    Local chunks are read and written directly. That saves zarr's copies and a worker's import of it, and lets a block
+    read just its own rows of an uncompressed chunk.
+    """
 
     location: Location
     shape: Shape
@@ -28,12 +35,19 @@ class StoredArray:
     dtype: str = "<f4"
     is_compressed: bool = False
 
+    @property
+    def _fill(self) -> float:
+        return np.nan if "f" in self.dtype else 0
+
     def create(self) -> None:
+        import zarr
+        from zarr.codecs import BloscCodec
+
         self.location.remove()
         zarr.create_array(
             self.location.store(), shape=self.shape, chunks=self.chunk, dtype=self.dtype,
-            fill_value=np.nan if "f" in self.dtype else 0,
-            compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle") if self.is_compressed else None,
+            fill_value=self._fill,
+            compressors=BloscCodec(**_COMPRESSION, shuffle="shuffle") if self.is_compressed else None,
             dimension_names=self.axes,
         )  # fmt: skip
 
@@ -47,6 +61,8 @@ class StoredArray:
 
     @cached_property
     def _zarr(self) -> Any:
+        import zarr
+
         with zarr.config.set({"array.write_empty_chunks": True}):
             return zarr.open_array(self.location.store(), mode="r+", zarr_format=3)
 
@@ -54,10 +70,10 @@ class StoredArray:
         return {name: value for name, value in self.__dict__.items() if name != "_zarr"}
 
     def __setitem__(self, box: Box, values: NDArray) -> None:
-        if self._is_bare:
-            self._write_bare(box, values)
-        else:
+        if self.location.is_remote:
             self._zarr[box] = values
+        else:
+            self._write_files(box, values)
 
     def __getitem__(self, box: Box) -> NDArray:
         """For a stage's input, which is never NaN."""
@@ -70,16 +86,9 @@ class StoredArray:
     def read(self, box: Box | None = None) -> NDArray:
         box = box or tuple(slice(0, side) for side in self.shape)
         try:
-            return self._read_mapped(box) if self._is_bare else self._zarr[box]
+            return self._zarr[box] if self.location.is_remote else self._read_files(box)
         except (FileNotFoundError, ValueError, RuntimeError) as problem:
             raise JobError(f"a chunk of {self.location} is missing or damaged: {problem}") from None
-
-    @property
-    def _is_bare(self) -> bool:
-        """An uncompressed chunk in a local file is a bare array. Going to it directly saves zarr's copies, and lets a
-        block read just its own rows.
-        """
-        return not (self.is_compressed or self.location.is_remote)
 
     def _overlaps(self, box: Box) -> Iterator[tuple[Location, Box, Box]]:
         """Each chunk that meets `box`, with their common part in the chunk's indices and in the box's."""
@@ -94,17 +103,29 @@ class StoredArray:
                 in_box.append(slice(start - part.start, stop - part.start))
             yield self.location / "/".join(map(str, ("c", *place))), tuple(in_chunk), tuple(in_box)
 
-    def _read_mapped(self, box: Box) -> NDArray:
+    def _read_files(self, box: Box) -> NDArray:
         values = aligned_empty(shape_of(box), self.dtype)
         for file, in_chunk, in_box in self._overlaps(box):
-            values[in_box] = np.memmap(file.path, self.dtype, "r", shape=self.chunk)[in_chunk]
+            values[in_box] = np.frombuffer(self._content(file), self.dtype).reshape(self.chunk)[in_chunk]
         return values
 
-    def _write_bare(self, box: Box, values: NDArray) -> None:
+    def _content(self, file: Location) -> Any:
+        with file.open() as opened:
+            content = mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ)
+        if not self.is_compressed:
+            return content
+        # Blosc trusts the length in its header, and would read past the end of a chunk that was cut off.
+        if int.from_bytes(content[12:16], "little") != len(content):
+            raise ValueError(f"{file.name} is cut off")
+        return _BLOSC.decode(content)
+
+    def _write_files(self, box: Box, values: NDArray) -> None:
         """`box` holds whole chunks, as every tile does."""
-        chunk = np.zeros(self.chunk, self.dtype)
+        chunk = np.empty(self.chunk, self.dtype)
         for file, in_chunk, in_box in self._overlaps(box):
             part = values[in_box]
+            if part.shape != self.chunk:
+                chunk.fill(self._fill)
             if part.shape != self.chunk or not part.flags.c_contiguous or part.dtype != chunk.dtype:
                 chunk[in_chunk], part = part, chunk
-            file.write_bytes(part.data)
+            file.write_bytes(_BLOSC.encode(part) if self.is_compressed else part.data)

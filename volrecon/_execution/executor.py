@@ -19,7 +19,7 @@ from volrecon._errors import InputError, JobError
 from volrecon._execution import runners
 from volrecon._execution.arrays import StoredArray
 from volrecon._execution.iteration import Iteration, Map
-from volrecon._execution.local_cluster import LocalWorkers, local_cluster
+from volrecon._execution.local_cluster import LocalWorkers, cancel_head_start, local_cluster
 from volrecon._execution.locks import exclusive
 from volrecon._execution.plan import Step, Work, least_task_memory, plan_steps
 from volrecon._execution.progress import Progress, format_table, format_time
@@ -211,6 +211,7 @@ def _run(plan: Plan, job: Job, scratch: Location | None, venue: Venue, progress:
             assert scratch is not None
             job, spread = stack.enter_context(_on_dask(plan, job, scratch, venue))
         else:
+            cancel_head_start()
             spread = partial(runners.run_on_threads, stack.enter_context(ThreadPoolExecutor(slots, "volrecon")), slots)
         stack.enter_context(progress.tracking(plan.seconds))
         for number, step in enumerate(plan.steps):

@@ -1,5 +1,6 @@
 """A dask.distributed cluster on this machine, bound to loopback, that ends with the process that started it."""
 
+import json
 import logging
 import os
 import subprocess
@@ -9,6 +10,8 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
+
+import psutil
 
 from volrecon._errors import JobError
 
@@ -25,64 +28,106 @@ _ENVIRONMENT = {
 }
 _RESTARTS = 3  # for each worker
 _START_TIMEOUT = 300
+_CAN_FORK = sys.platform == "linux"  # the system libraries of macOS do not survive it
+FORKED = "forked:"  # starts the line on which a worker lists the others that it made
+Launcher = subprocess.Popen[str]
+_spare_launchers: list[Launcher] = []
+
+
+def _new_launcher() -> Launcher:
+    environment = {**os.environ, **_ENVIRONMENT, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    # In a session of its own, Ctrl-C reaches only the parent, which then ends the workers.
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", "volrecon._execution.worker"],
+        stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, text=True, start_new_session=True,
+    )  # fmt: skip
+
+
+def _end(launcher: Launcher) -> None:
+    with suppress(BrokenPipeError), launcher:
+        launcher.kill()
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Let the workers load their libraries while this process loads its own and plans."""
+    _spare_launchers.append(_new_launcher())
+    try:
+        yield
+    finally:
+        cancel_head_start()
+
+
+def cancel_head_start() -> None:
+    while _spare_launchers:
+        _end(_spare_launchers.pop())
+
+
+def _is_running(process: psutil.Process) -> bool:
+    with suppress(psutil.NoSuchProcess):
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return False
 
 
 class LocalWorkers:
+    """Each launcher is a worker itself, and may have forked others."""
+
     def __init__(self, count: int) -> None:
-        self._processes = [self._start() for _ in range(count)]
-        self.count, self._greeting = count, ""
+        self.count, self._folder = count, ""
         self.client: Any = None
+        self._launchers: list[Launcher] = []
+        self._forked: list[psutil.Process] = []
+        self._waiting = [_spare_launchers.pop() if _spare_launchers else _new_launcher()]
         self.allow_restarts()
 
     def allow_restarts(self) -> None:
         self._restarts_left = _RESTARTS * self.count
 
-    @staticmethod
-    def _start() -> subprocess.Popen[str]:
-        environment = {**os.environ, **_ENVIRONMENT, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-        # In a session of its own, Ctrl-C reaches only the parent, which then ends the workers.
-        return subprocess.Popen(
-            [sys.executable, "-P", "-m", "volrecon._execution.worker"],
-            stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, env=environment, text=True, start_new_session=True,
-        )  # fmt: skip
-
-    def _greet(self, process: subprocess.Popen[str]) -> None:
-        with suppress(BrokenPipeError):
-            print(self._greeting, file=process.stdin, flush=True)
+    def _start(self, count: int) -> None:
+        shares = [count] if _CAN_FORK else [1] * count
+        while len(self._waiting) < len(shares):
+            self._waiting.append(_new_launcher())
+        for launcher, share in zip(self._waiting, shares, strict=True):
+            with suppress(BrokenPipeError):
+                print(json.dumps([self.client.scheduler.address, self._folder, share]), file=launcher.stdin, flush=True)
+        while self._waiting:
+            answer = next((line for line in self._waiting[-1].stdout or () if FORKED in line), "")
+            for number in answer.partition(FORKED)[2].split():
+                with suppress(psutil.NoSuchProcess):
+                    self._forked.append(psutil.Process(int(number)))
+            self._launchers.append(self._waiting.pop())
 
     def connect(self, client: Any, folder: str) -> None:
-        self.client, self._greeting = client, f"{client.scheduler.address}\n{folder}"
-        for process in self._processes:
-            self._greet(process)
+        self.client, self._folder = client, folder
+        self._start(self.count)
         deadline = time.monotonic() + _START_TIMEOUT
         while not client.nthreads():
             if time.monotonic() > deadline:
                 raise JobError(f"no local worker started within {_START_TIMEOUT} seconds.")
             self.replace_dead()
-            time.sleep(0.02)
+            time.sleep(0.01)
 
     def replace_dead(self) -> None:
-        for number, process in enumerate(self._processes):
-            if process.poll() is None:
-                continue
-            if self._restarts_left == 0:
-                raise JobError(f"local workers keep dying (exit status {process.returncode}). Try a lower --memory.")
-            self._end(process)
-            self._restarts_left -= 1
-            self._processes[number] = self._start()
-            self._greet(self._processes[number])
-
-    @staticmethod
-    def _end(process: subprocess.Popen[str]) -> None:
-        process.kill()
-        process.wait()
-        with suppress(BrokenPipeError):
-            assert process.stdin is not None
-            process.stdin.close()
+        self._forked = list(filter(_is_running, self._forked))
+        dead = self.count - len(self._forked) - sum(launcher.poll() is None for launcher in self._launchers)
+        if dead > self._restarts_left:
+            status = next((launcher.returncode for launcher in self._launchers[::-1] if launcher.returncode), "unknown")
+            raise JobError(f"local workers keep dying (exit status {status}). Try a lower --memory.")
+        if dead:
+            self._restarts_left -= dead
+            self._start(dead)
 
     def stop(self) -> None:
-        for process in self._processes:
-            self._end(process)
+        while self._forked:
+            with suppress(psutil.NoSuchProcess):
+                self._forked.pop().kill()
+        for launcher in self._launchers:
+            # Asked first, so that it collects its children and leaves no zombies.
+            with suppress(subprocess.TimeoutExpired):
+                launcher.communicate("\n", timeout=1)
+        for launchers in (self._launchers, self._waiting):
+            while launchers:
+                _end(launchers.pop())
 
 
 @contextmanager

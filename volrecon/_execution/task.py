@@ -81,7 +81,10 @@ class Job:
 
 
 def _checksum(values: NDArray) -> int:
-    return int(google_crc32c.value(np.ascontiguousarray(values).reshape(-1)))
+    checksum = 0
+    for part in [values] if values.flags.c_contiguous else values:
+        checksum = google_crc32c.extend(checksum, np.ascontiguousarray(part).reshape(-1))
+    return int(checksum)
 
 
 def _verified(record: Location, array: Any, box: Box) -> Report | None:
@@ -97,8 +100,7 @@ def _verified(record: Location, array: Any, box: Box) -> Report | None:
 
 def _clear_uncovered(voxels: NDArray, box: Box, shape: Shape) -> tuple[int, int]:
     """Set the NaNs to zero; count them all, and those in the grid's core."""
-    counts = np.zeros(voxels.shape[1:], np.int32)
-    clear_nans(voxels, counts)
+    counts = clear_nans(voxels)
     ys, xs = (centred(shape[axis], 2 / shape[axis])[box[axis]] for axis in (1, 2))
     return int(counts.sum()), int(counts[np.hypot(ys[:, None], xs) < _CORE].sum())
 

@@ -1,37 +1,72 @@
-"""A worker of the local cluster. It is a program of its own, so a user's script needs no main guard."""
+"""The workers of the local cluster. They are a program of their own, so a user's script needs no main guard.
+
+One process loads the libraries and then forks, so that takes as long for many workers as for one.
+"""
 
 import asyncio
 import gc
+import json
 import os
-import queue
 import sys
 import threading
 
+from volrecon._execution.local_cluster import FORKED
 
-def _watch_parent(lines: "queue.Queue[str]") -> None:
+
+def _load_libraries() -> None:
+    gc.disable()
+    # numba would import scipy.linalg, only to learn whether its np.cov may use BLAS.
+    sys.modules["scipy.linalg.cython_blas"] = None  # type: ignore[assignment]
+    import distributed  # noqa: F401
+    import numpy as np
+
+    import volrecon._execution.task  # noqa: F401
+    from volrecon._kernels.layout import clear_nans
+
+    clear_nans(np.zeros((1, 1, 1), np.float32))  # the first kernel sets numba up
+    del sys.modules["scipy.linalg.cython_blas"]
+    gc.freeze()  # the libraries' objects never die, so collections need not visit them
+    gc.enable()
+
+
+def _fork(count: int) -> list[int]:
+    """Become `count` processes. The first tells the others' ids to its parent, and returns them."""
+    others = []
+    for _ in range(count - 1):
+        if (process := os.fork()) == 0:
+            return []
+        others.append(process)
+    print(FORKED, *others, flush=True)
+    return others
+
+
+def _end_with_parent(children: list[int]) -> None:
     """The pipe closes however the parent ends, even by kill -9."""
-    for line in sys.stdin:
-        lines.put(line.strip())
+    sys.stdin.readline()
+    for child in children:
+        os.waitpid(child, 0)
     os._exit(0)
 
 
-async def _serve(lines: "queue.Queue[str]") -> None:
-    gc.disable()
+async def _serve(address: str, folder: str) -> None:
     from distributed import Worker
 
-    import volrecon._execution.task  # noqa: F401  (loaded while the scheduler is still starting)
-
-    gc.freeze()  # the libraries' objects never die, so collections need not visit them
-    gc.enable()
-    address, folder = lines.get(), lines.get()
     # The planner keeps within the budget; dask's own guard would only pause a worker that has nothing to spill.
     options = {"nthreads": 1, "memory_limit": 0, "local_directory": folder, "silence_logs": 50}
     async with Worker(address, host="127.0.0.1", dashboard=False, dashboard_address="127.0.0.1:0", **options) as worker:
         await worker.finished()
 
 
+def _main() -> None:
+    _load_libraries()
+    if greeting := sys.stdin.readline():
+        address, folder, count = json.loads(greeting)
+        children = _fork(count)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        threading.Thread(target=_end_with_parent, args=(children,), daemon=True).start()
+        asyncio.run(_serve(address, folder))
+
+
 if __name__ == "__main__":
-    from_parent: "queue.Queue[str]" = queue.Queue()
-    threading.Thread(target=_watch_parent, args=(from_parent,), daemon=True).start()
-    asyncio.run(_serve(from_parent))
+    _main()
     os._exit(0)

@@ -4,7 +4,6 @@ import copy
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
@@ -83,6 +82,8 @@ def describe_grid(shape: Shape, voxel_size: tuple[float, ...]) -> str:
 
 def open_volume(path: PathLike) -> Volume:
     """Open a finished volume that `reconstruct` wrote."""
+    import zarr
+
     location = Location.of(path)
     record = finished_record(location, "volume")
     try:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from volrecon._kernels.isa import WIDEST, lane_numbers
 from volrecon._kernels.jit import inline, kernel
-from volrecon._kernels.layout import aligned_zeros
+from volrecon._kernels.layout import aligned_zeros, staggered_rows
 from volrecon._kernels.vector import Floats, Pointer, advance, fma, from_tuple, load, pointer, store, transpose_tile, width
 
 _LONGEST_LEAF = 7
@@ -57,8 +57,7 @@ class Convolution:
             for array, shape in zip((images, view_weights, pixel_weights, fades), shapes, strict=True)
         ]
         length = len(self._leaves) * (self._leaves.shape[1] // 2 + 1)
-        # An odd number of cache lines apart, the sixteen rows do not compete for one set of the cache.
-        staged = aligned_zeros((WIDEST, (-(-self._samples // WIDEST) | 1) * WIDEST))
+        staged = staggered_rows(WIDEST, self._samples)
         work = aligned_zeros((length + 2 * _LONGEST_LEAF, WIDEST))
         _convolve(*inputs, self._factors, self._leaves, self._levels, staged, work, results, lane_numbers())
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 from volrecon._kernels.isa import target_features
 
@@ -29,17 +30,27 @@ def inline(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """An entry point, compiled at its first call and cached on disk where that is possible."""
     compiled: dict[tuple[Any, ...], Any] = {}
+    by_kinds: dict[Any, Any] = {}
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        signature = tuple(numba.typeof(argument) for argument in arguments)
-        if signature not in compiled:
+        kinds = _kind(arguments)
+        if kinds not in by_kinds:
             with _compiling:
+                signature = tuple(numba.typeof(argument) for argument in arguments)
                 if signature not in compiled:
                     compiled[signature] = _compile(function, signature)
-        return compiled[signature](*arguments)
+                by_kinds[kinds] = compiled[signature]
+        return by_kinds[kinds](*arguments)
 
     return call
+
+
+def _kind(argument: Any) -> Any:
+    """All that decides numba's type of `argument`, found many times faster."""
+    if isinstance(argument, np.ndarray):
+        return argument.dtype, argument.ndim, argument.flags.num
+    return (type(argument), *map(_kind, argument)) if isinstance(argument, tuple) else type(argument)
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:

@@ -26,6 +26,11 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDAr
     return zeros
 
 
+def staggered_rows(count: int, length: int) -> NDArray:
+    """Zeros, in rows that lie an odd number of cache lines apart, so that they do not compete for one set of it."""
+    return aligned_zeros((count, whole_vectors(length) | WIDEST))
+
+
 def whole_vectors(count: int) -> int:
     return -(-count // WIDEST) * WIDEST
 
@@ -60,10 +65,13 @@ class Block:
         return not (self.spans[..., 1] > self.spans[..., 0]).any()
 
     def voxels(self) -> NDArray:
-        """The sums as [z, y, x], with NaN where the scan did not cover a voxel."""
-        voxels = aligned_empty((self.slices, len(self.ys), len(self.xs)), np.float32)
-        _unpack(self.sums, self.spans, voxels)
-        return voxels
+        """Turn the sums into [z, y, x], with NaN where the scan did not cover a voxel.
+
+        That is done in place, as fresh memory costs more than the work; so the result lies in memory as [y, z, x].
+        """
+        height, length, depth = self.sums.shape
+        _unpack(self.sums, self.spans, staggered_rows(depth, length))
+        return self.sums.reshape(height, depth, length)[:, : self.slices].swapaxes(0, 1)
 
 
 @inline
@@ -83,16 +91,19 @@ def _transpose(
 
 
 @kernel
-def _unpack(sums: NDArray, spans: NDArray, voxels: NDArray) -> None:
-    slices, height, length = voxels.shape
+def _unpack(sums: NDArray, spans: NDArray, plane: NDArray) -> None:
+    height, length, depth = sums.shape
     for y in range(height):
+        lines = advance(pointer(sums), y * length * depth)
         for x in range(length):
             for z in range(spans[y, x, 0]):
-                sums[y, x, z] = np.nan
-            for z in range(spans[y, x, 1], slices):
-                sums[y, x, z] = np.nan
-        lines, target = advance(pointer(sums), y * length * sums.shape[2]), advance(pointer(voxels), y * length)
-        _transpose(lines, sums.shape[2], target, height * length, length, slices)
+                lines[x * depth + z] = np.nan
+            for z in range(spans[y, x, 1], depth):
+                lines[x * depth + z] = np.nan
+        _transpose(lines, depth, pointer(plane), plane.shape[1], length, depth)
+        for z in range(depth):
+            for x in range(length):
+                lines[z * length + x] = plane[z, x]
 
 
 @kernel
@@ -103,12 +114,21 @@ def transpose_images(images: NDArray, transposed: NDArray) -> None:
         _transpose(advance(pointer(images), start), columns, advance(pointer(transposed), start), rows, rows, columns)
 
 
+def clear_nans(voxels: NDArray) -> NDArray:
+    """Set each NaN of `voxels` [z, y, x] to zero, and return their number for each [y, x]."""
+    counts = np.zeros(voxels.shape[1:], np.int32)
+    for y, plane in enumerate(voxels.swapaxes(0, 1)):
+        whole = np.ascontiguousarray(plane)
+        _clear_nans(whole, counts[y])
+        if whole is not plane:
+            plane[:] = whole
+    return counts
+
+
 @kernel
-def clear_nans(voxels: NDArray, counts: NDArray) -> None:
-    """Set each NaN of `voxels` [z, y, x] to zero, and count it in `counts` [y, x]."""
-    for z in range(voxels.shape[0]):
-        for y in range(voxels.shape[1]):
-            for x in range(voxels.shape[2]):
-                value = voxels[z, y, x]
-                counts[y, x] += value != value
-                voxels[z, y, x] = value if value == value else np.float32(0)
+def _clear_nans(plane: NDArray, counts: NDArray) -> None:
+    for z in range(plane.shape[0]):
+        for x in range(plane.shape[1]):
+            value = plane[z, x]
+            counts[x] += value != value
+            plane[z, x] = value if value == value else np.float32(0)

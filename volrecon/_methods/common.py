@@ -51,6 +51,6 @@ class BackprojectionStage(Stage):
     def cost(self, tile: Shape) -> Cost:
         engine, lines = self.backprojector, tile[1] * tile[2]
         sums, batch = whole_vectors(tile[0]) * lines, engine.batch_size(tile)
-        memory = FLOAT * (sums + max(math.prod(tile), 3 * batch)) + 64 * lines
+        memory = FLOAT * (sums + 3 * batch) + 64 * lines
         read = FLOAT * engine.views_read(tile) * engine.columns_read(tile) * engine.rows_read(tile)
         return Cost(memory, read, engine.updates((whole_vectors(tile[0]), *tile[1:])) / self._rate)
