@@ -5,7 +5,8 @@ import pytest
 
 from volrecon._kernels import isa
 from volrecon._kernels.cone import add_cone
-from volrecon._kernels.helix import Taper, add_helix
+from volrecon._kernels.helix import add_helix
+from volrecon._kernels.helix_cells import Helix, Taper
 from volrecon._kernels.layout import Block
 from volrecon._kernels.sampling import CURVED, FLAT, PARALLEL, Detector
 from volrecon._kernels.stack import add_stack
@@ -40,11 +41,15 @@ def landing(angle, shape):
     return np.arctan2(across, RADIUS + along), np.hypot(across, RADIUS + along)
 
 
+def interpolation(columns, count, taps):
+    d = np.abs(columns[..., None] - np.arange(count))
+    cubic = np.where(d < 1, 1.5 * d**3 - 2.5 * d**2 + 1, np.where(d < 2, -0.5 * d**3 + 2.5 * d**2 - 4 * d + 2, 0))
+    return {1: d < 0.5, 2: np.maximum(1 - d, 0), 4: cubic}[taps]
+
+
 def sample(view, columns, rows, taps):
     """Sum over all samples of the interpolation kernel times the sample."""
-    d = np.abs(columns[..., None] - np.arange(view.shape[0]))
-    cubic = np.where(d < 1, 1.5 * d**3 - 2.5 * d**2 + 1, np.where(d < 2, -0.5 * d**3 + 2.5 * d**2 - 4 * d + 2, 0))
-    lines = {1: d < 0.5, 2: np.maximum(1 - d, 0), 4: cubic}[taps] @ view.astype(float)
+    lines = interpolation(columns, view.shape[0], taps) @ view.astype(float)
     rows = np.broadcast_to(rows, (SLICES, *columns.shape))
     result = np.empty(rows.shape)
     for y, x in np.ndindex(columns.shape):
@@ -92,27 +97,36 @@ def test_cone_at_any_ratio_of_voxel_to_pixel(shape, taps, power, rows_a_slice):
 
 
 @pytest.mark.parametrize("rows_a_slice", [0.4, 1, 3.1])
-@pytest.mark.parametrize("shape", [FLAT, CURVED])
-def test_helix(shape, rows_a_slice):
-    rng, block, rise = np.random.default_rng(3), new_block(), 2.9
+@pytest.mark.parametrize(("shape", "taps", "spacing"), [(FLAT, 2, 3.7), (CURVED, 2, 0.11), (CURVED, 4, 3.7)])
+def test_helix(shape, taps, spacing, rows_a_slice):
+    """The reference weights each column on the voxel's nearest plane, and then interpolates between the columns."""
+    rng, block, rise, odd_shift = np.random.default_rng(3), new_block(), 2.9, 0.4
     rows = int(24 * rows_a_slice) + 2
-    angles = (np.arange(8 * 35) * np.pi / 35).reshape(8, 35)
-    heights, views = rise * angles - 30, rng.normal(size=(8, 35, COLUMNS, rows)).astype(f32)
+    angles = (np.arange(1, 9)[:, None] + np.arange(1, 14, 2) / 15) * np.pi
+    heights, views = rise * angles - 39, rng.normal(size=(*angles.shape, COLUMNS, rows)).astype(f32)
     middle, scale = (rows - 1) / 2, np.sqrt(1.5) / (rows / 2 - 1)
-    detector = Detector(shape, f32(34.3), f32(2), f32(middle), f32(RADIUS * rows_a_slice), 0, 0)
+    detector = Detector(shape, f32(39.3), f32(2), f32(middle), f32(RADIUS * rows_a_slice), 5, 0)
     taper = Taper(f32(middle), f32(scale), f32(1.5), f32(0))
-    add_helix(block, views, table(angles, heights), np.zeros(8, int), detector, 2, taper, rise)
-    weighted, weights = np.zeros((2, 35, SLICES, len(YS), len(XS)))
-    for turn, direction in np.ndindex(angles.shape):
-        across, along = frame(angles[turn, direction])
-        fan_angle = np.arcsin(across / RADIUS)
-        distance = (RADIUS * np.cos(fan_angle) + along) * (np.cos(fan_angle) if shape == FLAT else 1)
-        lift = ZS[:, None, None] - heights[turn, direction] - rise * fan_angle
-        row = middle + lift * RADIUS * rows_a_slice / distance
-        weight = np.clip(1.5 - ((row - middle) * scale) ** 2, 0, 1) ** 2
-        weighted[direction] += weight * sample(views[turn, direction], 34.3 + 2 * across, row, 2)
-        weights[direction] += weight
-    with np.errstate(invalid="ignore"):
-        expected = (weighted / weights).sum(axis=0)
+    helix = Helix(f32(RADIUS), f32(rise), f32(spacing), f32(odd_shift), 1, taper)
+    add_helix(block, views, angles[0] - np.pi, heights, detector, taps, helix)
+    columns, expected = np.arange(COLUMNS), 0
+    for direction, angle in enumerate(angles[0] - np.pi):
+        across, along = frame(angle)
+        along = np.round(along / spacing)[..., None] * spacing
+        shares, total = np.zeros((2, SLICES, *across.shape, COLUMNS)), 0
+        for turn in range(len(angles)):
+            is_odd = (turn + 1) % 2
+            fan_angle = np.arcsin((-1) ** is_odd * (columns - 34.3 - is_odd * odd_shift) / 2 / RADIUS)
+            distance = RADIUS * np.cos(fan_angle) + (-1) ** is_odd * along
+            lift = ZS[:, None, None, None] - heights[turn, direction] - rise * fan_angle
+            row = middle + lift * RADIUS * rows_a_slice / distance / (np.cos(fan_angle) if shape == FLAT else 1)
+            weight = np.clip(1.5 - ((row - middle) * scale) ** 2, 0, 1) ** 2
+            values = [np.interp(row[..., c], np.arange(rows), views[turn, direction, c]) for c in columns]
+            shares[is_odd] += weight * np.stack(values, axis=-1)
+            total += weight
+        for is_odd in (0, 1):
+            kernel = interpolation(34.3 + is_odd * odd_shift + 2 * across, COLUMNS, taps)
+            with np.errstate(invalid="ignore"):
+                expected += np.where(kernel != 0, kernel * shares[is_odd] / total, 0).sum(axis=-1)
     assert 0.05 < np.isnan(expected).mean() < 0.5
     assert_matches(block, expected)

@@ -20,7 +20,10 @@ def test_it_equals_the_direct_sum_at_every_kind_of_size(instruction_set, monkeyp
     for columns, tail, wanted in [*sizes, *rng.integers((1, 0, 1), (700, 200, 900), (25, 3)).tolist()]:
         views, rows, samples = rng.integers(1, 4), rng.integers(1, 40), columns + 2 * tail
         images, taps = rng.normal(size=(views, rows, columns)), rng.normal(size=samples + wanted - 1)
-        weights, fades = (rng.random((views, columns)), rng.random((rows, columns))), rng.random((views * rows, 2, tail))
+        weights, fades = (
+            (rng.random((views, columns)), rng.random((rows, columns))),
+            rng.random((views * rows, 2, tail)),
+        )
         lines = (images * weights[0][:, None] * weights[1]).reshape(-1, columns)
         lines = np.hstack([lines[:, :1] * fades[:, 0, ::-1], lines, lines[:, -1:] * fades[:, 1]])
         expected = np.array([np.convolve(line, taps, "valid") for line in lines]).reshape(views, rows, wanted)

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._engines.backprojector import Backprojector, corners, new_block, slice_spans, view_table
+from volrecon._engines.backprojector import Backprojector, corners, new_block, slice_spans
 from volrecon._geometry.angles import usual_step
 from volrecon._geometry.boxes import Box, Shape, covering, runs
 from volrecon._geometry.grid import Field, Grid
 from volrecon._geometry.orbit import Orbit
-from volrecon._kernels.helix import ABSENT, Taper, add_helix
+from volrecon._kernels.helix import ABSENT, add_helix
+from volrecon._kernels.helix_cells import Helix, Taper
 from volrecon._kernels.layout import transpose_images
 from volrecon._kernels.resampling import rebin
-from volrecon._kernels.sampling import BATCH, CURVED, FLAT, HEIGHT
+from volrecon._kernels.sampling import BATCH, CURVED, FLAT
 
+_PLANE_SHIFT = 0.25  # rows, the most by which taking a voxel to its nearest plane moves it on the detector
 _FLAT_SHARE = 0.6  # of the detector's height, where rows have full weight
 
 
@@ -78,25 +80,34 @@ class ParallelHelix:
         positions = np.interp(angles, self._sorted, np.arange(len(self._sorted)))
         read = covering(positions.min(), positions.max(), len(self._sorted))
         measured = np.empty((read.stop - read.start, orbit.columns, orbit.rows), np.float32)
-        for part in runs(0, len(measured), BATCH):
+        cosines = orbit.cone_cosines(orbit.vs).T.astype(np.float32, order="C")
+        for part in runs(0, len(measured), 8):
             images = views[self._order[read][part], slice(0, orbit.rows)]
             transpose_images(np.require(images, np.float32, ["C", "W"]), measured[part])
-        measured *= orbit.cone_cosines(orbit.vs).T.astype(np.float32, order="C")
+            measured[part] *= cosines
         rebinned = np.empty((len(angles), orbit.rows, len(self._fan_angles)), np.float32)
         rebin(measured, positions - read.start, orbit.column_at(orbit.u_at(self._fan_angles)), rebinned)
         return rebinned
 
 
 class HelixBackprojector(Backprojector):
-    """Filtered views are indexed [half turn, direction, column, row], with `border` repeated rows at either edge."""
+    """Filtered views are indexed [half turn, direction, column, row], with `border` repeated rows at either edge.
+
+    The columns of odd half turns are in reverse order.
+    """
 
     def __init__(self, helix: ParallelHelix, grid: Grid, interpolation: str) -> None:
         super().__init__(helix.parallel, grid, helix.radius, interpolation)
-        self.helix = helix
+        self.helix, first, stop = helix, self.columns.start, self.columns.stop
+        excess = first + stop - 1 - 2 * self.orbit.column_at(0.0)
+        # Nearly symmetric, so that a column meets its opposite number.
+        self.columns = range(first - (excess > 0.5), stop + (excess < -0.5))
         # Half a row more than is lacking, so that two opposite views overlap; the taper is zero at the very edge.
         lacking = helix.missing_rows(helix.radius)
         self._extra_rows = lacking + 0.5 if lacking > 0 or helix.orbit.pitch > 1.7 else 0.0
         self.border = math.ceil(self._extra_rows) + 1
+        outermost_row = max(1.0, *(abs(edge) / helix.orbit.row_pitch for edge in helix.orbit.v_edges))
+        self._plane_spacing = 2 * _PLANE_SHIFT * (helix.orbit.source_to_axis - helix.radius) / outermost_row
 
     @property
     def filtered_shape(self) -> Shape:
@@ -105,10 +116,12 @@ class HelixBackprojector(Backprojector):
     def _sight(self) -> tuple[float, float]:
         """How far below and above a parallel view's height a voxel can be and still be seen."""
         orbit = self.helix.orbit
-        distances = np.array([orbit.source_to_axis - self.reach, orbit.source_to_axis + self.reach])
-        edges = np.array(orbit.v_edges) + np.array([-1, 1]) * self._extra_rows * orbit.row_pitch
+        # A voxel draws on columns and on a plane that lie a little beyond it.
+        reach = self.reach + 3 * orbit.pixel_at_axis + self._plane_spacing
+        distances = np.array([max(0.0, orbit.source_to_axis - reach), orbit.source_to_axis + reach])
+        edges = np.array(orbit.v_edges) + np.array([-1, 1]) * (self._extra_rows + _PLANE_SHIFT) * orbit.row_pitch
         lifts = np.append(np.outer(edges, distances) / orbit.source_to_detector, 0.0)
-        drift = abs(orbit.rise) * math.asin(self.reach / orbit.source_to_axis)
+        drift = abs(orbit.rise) * math.asin(min(1.0, reach / orbit.source_to_axis))
         return lifts.min() - drift, lifts.max() + drift
 
     def _half_turns_read(self, slices: int) -> int:
@@ -129,8 +142,14 @@ class HelixBackprojector(Backprojector):
 
     def _taper(self) -> Taper:
         half, top = self.orbit.rows / 2, 1 / (1 - _FLAT_SHARE**2)
-        overhang = top * ((1 + self._extra_rows / half) ** 2 - 1)
+        overhang = top * ((1 + (self._extra_rows + _PLANE_SHIFT) / half) ** 2 - 1)
         return Taper(*np.array([self.border + half - 0.5, math.sqrt(top) / half, top, overhang], np.float32))
+
+    def _path(self, first_turn: int) -> Helix:
+        orbit, spacing = self.helix.orbit, self._plane_spacing
+        odd_shift = self.columns.start + self.columns.stop - 1 - 2 * self.orbit.column_at(0.0)
+        numbers = np.array([orbit.source_to_axis, orbit.rise / self.grid.voxel_size[0], spacing, odd_shift], np.float32)
+        return Helix(numbers[0], numbers[1], numbers[2], numbers[3], first_turn, self._taper())
 
     def backproject(self, filtered: Any, box: Box) -> NDArray:
         helix, grid, orbit = self.helix, self.grid, self.helix.orbit
@@ -147,26 +166,13 @@ class HelixBackprojector(Backprojector):
                 block.spans[:] = 0
                 break
             turns = slice(int(np.flatnonzero(sees.any(axis=1))[0]), int(np.flatnonzero(sees.any(axis=1))[-1]) + 1)
-            table = view_table(grid, self.orbit.angles[views[turns]], orbit.source_to_axis, sources[turns])
-            table[:, HEIGHT][views[turns] >= helix.view_count] = ABSENT
-            us = self.orbit.project(directions, *corners(grid, box))[0]
-            part, first_columns = self._read(filtered, turns, directions, us)
-            detector = self._detector(0, orbit.row_at(0.0) + self.border)._replace(
+            levels = np.where(views < helix.view_count, (sources - grid.center[0]) / grid.voxel_size[0], ABSENT)
+            columns = self._columns_at(self.orbit.project(directions, *corners(grid, box))[0])
+            part = filtered[turns, directions, columns, 0 : self.filtered_shape[-1]]
+            detector = self._detector(columns.start, orbit.row_at(0.0) + self.border)._replace(
                 shape=CURVED if orbit.curved else FLAT,
                 row_scale=np.float32(grid.voxel_size[0] * orbit.source_to_detector / orbit.row_pitch),
             )
-            add_helix(
-                block, part, table, first_columns, detector, self.taps, self._taper(), orbit.rise / grid.voxel_size[0]
-            )
+            angles = self.orbit.angles[directions]
+            add_helix(block, part, angles, levels[turns], detector, self.taps, self._path(turns.start))
         return block.voxels()
-
-    def _read(self, filtered: Any, turns: slice, directions: slice, us: NDArray) -> tuple[NDArray, NDArray]:
-        """The columns that a block needs of each half turn, and where they start. Odd half turns are mirrored."""
-        sides = self._columns_at(us), self._columns_at(-us)
-        length = max(side.stop - side.start for side in sides)
-        starts = np.array([min(sides[turn % 2].start, len(self.columns) - length) for turn in range(turns.stop)])[turns]
-        rows = self.filtered_shape[-1]
-        part = np.empty((len(starts), directions.stop - directions.start, length, rows), np.float32)
-        for turn, start in enumerate(starts.tolist(), turns.start):
-            part[turn - turns.start] = filtered[turn : turn + 1, directions, start : start + length, 0:rows][0]
-        return part, starts

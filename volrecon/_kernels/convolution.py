@@ -14,7 +14,18 @@ from numpy.typing import NDArray
 from volrecon._kernels.isa import WIDEST, lane_numbers
 from volrecon._kernels.jit import inline, kernel
 from volrecon._kernels.layout import aligned_zeros, staggered_rows
-from volrecon._kernels.vector import Floats, Pointer, advance, fma, from_tuple, load, pointer, store, transpose_tile, width
+from volrecon._kernels.vector import (
+    Floats,
+    Pointer,
+    advance,
+    fma,
+    from_tuple,
+    load,
+    pointer,
+    store,
+    transpose_tile,
+    width,
+)
 
 _LONGEST_LEAF = 7
 Complex = tuple[Floats, Floats]
@@ -120,7 +131,9 @@ def _multiply(lanes: Floats, values: Pointer, leaf: int, half: int, by_lag: Poin
         total = zero, zero
         for term in range(leaf):
             lag = 2 * (at // WIDEST - term + leaf - 1)
-            total = _add_product(total, _fetch(lanes, spare, term * WIDEST + at % WIDEST, size), by_lag[lag], by_lag[lag + 1])
+            total = _add_product(
+                total, _fetch(lanes, spare, term * WIDEST + at % WIDEST, size), by_lag[lag], by_lag[lag + 1]
+            )
         _put(values, at, half, total)
 
 
@@ -167,7 +180,9 @@ def _convolve(
             for distance in range(tail):
                 line[columns + distance] = end * fades[fade, 1, distance]
         for tile in range(tiles):
-            transpose_tile(advance(pointer(staged), tile * WIDEST), staged.shape[1], advance(work, tile * WIDEST**2), WIDEST)
+            transpose_tile(
+                advance(pointer(staged), tile * WIDEST), staged.shape[1], advance(work, tile * WIDEST**2), WIDEST
+            )
         for at in range(tiles * WIDEST**2, work_array.size):
             work[at] = 0
         _transform(lanes, work, pointer(factors), pointer(leaves), levels, leaf)

@@ -1,160 +1,152 @@
-"""Weighted back-projection of a helix that was rebinned to parallel views (WFBP)."""
+"""Weighted back-projection of a helix that was rebinned to parallel views (WFBP).
 
-from typing import NamedTuple
+The lines of voxels along one ray meet the same columns, at rows that change only slowly with their distance. So the
+weighted mean over the half turns is taken just on a series of planes across the rays, and a line takes the cells of
+its nearest plane as the 2D engine takes the columns of a view.
+"""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._kernels.helix_cells import CELL, SLAB, WORK_FLOATS, WORK_INTS, Helix, fill_cells
 from volrecon._kernels.isa import WIDEST, lane_numbers
 from volrecon._kernels.jit import inline, kernel
-from volrecon._kernels.layout import Block, aligned_zeros, with_rows
-from volrecon._kernels.sampling import (
-    BATCH,
-    COS,
-    FLAT,
-    HEIGHT,
-    RADIUS,
-    SIN,
-    TILE,
-    Detector,
-    angle_of,
-    batches,
-    clamp,
-    fits_window,
-    line_of,
-    sample_anywhere,
-    sample_window,
-    store_taps,
-    tile_count,
-)
+from volrecon._kernels.layout import Block, aligned_empty, aligned_zeros, with_rows
+from volrecon._kernels.sampling import BATCH, Detector, store_taps
+from volrecon._kernels.stack import add_line
 from volrecon._kernels.vector import (
     Floats,
+    Pointer,
     advance,
     fma,
     from_tuple,
-    greatest,
     load,
-    maximum,
-    minimum,
     pointer,
     splat,
-    sqrt,
     store,
     whole,
+    width,
 )
 
 ABSENT = 1e7  # the height that marks a view which the scan does not hold
-_LAST_RESORT = 1e-4  # the weight of a repeated edge row: it counts only where no measured row does
-_SLOPE, _INTERCEPT, _WEIGHTS = 0, BATCH, 2 * BATCH  # the float work array, for each half turn
-_OFFSET, _WINDOW = 0, BATCH  # the integer one
-
-
-class Taper(NamedTuple):
-    """A row's weight is min(1, top - q^2)^2, where q = scale * (row - middle), and zero beyond the detector."""
-
-    middle: np.float32
-    scale: np.float32
-    top: np.float32
-    overhang: np.float32  # repeated edge rows are a last resort while top - q^2 is above minus this
+_GROUP = 2  # directions whose cells are held at a time, in the second cache
+_TILE = 32  # lines a side that share cells, at most
+_LINES = _TILE**2
+_MOST_CELLS = 1024  # for a direction and a tile
+_MOST_COLUMNS = 2**20
 
 
 def add_helix(
-    block: Block, views: NDArray, table: NDArray, first_columns: NDArray, detector: Detector, taps: int, taper: Taper,
-    rise: float,
-) -> None:  # fmt: skip
+    block: Block, views: NDArray, angles: NDArray, heights: NDArray, detector: Detector, taps: int, helix: Helix
+) -> None:
     """Add, for each direction of `views` [half turn, direction, column, row], the weighted mean over the half turns.
 
-    Each half turn's columns start at its own `first_columns`, and `rise` is in slices a radian.
+    `angles` are those of half turn 0, and `heights` [half turn, direction] are in slices.
     A voxel that no half turn sees from some direction becomes NaN.
     """
-    half_turns = len(views)
-    ints, floats = aligned_zeros((half_turns, 2, BATCH), np.int32), aligned_zeros((half_turns, 2 + taps, BATCH))
-    work = ints, floats, np.zeros((half_turns, 2), np.float32)
-    for batch, batch_table in batches(views, table, taps):
-        padded = with_rows(batch, max(batch.shape[3], 2 * WIDEST))
-        lines = block.sums, block.spans, block.ys, block.xs, block.first_slice
-        scan = padded, batch_table, first_columns, detector, taper, np.float32(rise)
-        _add_helix(*lines, *scan, *work, lane_numbers(), (0,) * taps)
+    if heights.shape != views.shape[:2] or len(angles) != views.shape[1]:
+        raise ValueError(f"views {views.shape} do not fit heights {heights.shape} and {len(angles)} angles")
+    diagonal = math.hypot(*(np.abs(np.diff(axis)).max(initial=0) for axis in (block.ys, block.xs)))
+    for tile in range(_TILE, 0, -1):
+        # With room for rounding and for the taps.
+        planes = math.ceil((tile - 1) * diagonal / helix.plane_spacing) + 5
+        columns = math.ceil((tile - 1) * diagonal * detector.column_scale) + 12
+        if planes * columns <= _MOST_CELLS:
+            break
+    directions = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
+    scan = with_rows(views, max(views.shape[3], 2 * WIDEST)), directions, heights.T.astype(np.float32, order="C")
+    cells = aligned_empty((_GROUP, planes, columns, CELL)), np.zeros((_GROUP, planes, 2), np.int32)
+    lines = np.zeros(_LINES, np.int64), aligned_zeros((2, _LINES))
+    taken = (aligned_zeros((_LINES // BATCH, 2 * _GROUP, taps, BATCH), kind) for kind in (np.int32, np.float32))
+    work = aligned_zeros((WORK_FLOATS,)), aligned_zeros((max(WORK_INTS, 3 * WIDEST),), np.int32)
+    volume = block.sums, block.spans, block.ys, block.xs, block.first_slice, tile
+    _add_helix(*volume, *scan, detector, helix, *cells, *lines, *taken, *work, lane_numbers(), (0,) * taps)
 
 
 @inline
-def _row_weight(row: Floats, taper: Taper) -> Floats:
-    q = (row - taper.middle) * taper.scale
-    inside = fma(q, -0.0 - q, taper.top)
-    weight = clamp(inside, 0.0, 1.0)
-    weight = weight * weight
-    if taper.overhang > 0:
-        return maximum(minimum(inside + taper.overhang, _LAST_RESORT), weight)
-    return weight
+def _first_cell(y: float, x: float, cos: float, sin: float, shape: tuple, detector: Detector, helix: Helix) -> tuple:
+    """The plane and the column at which the cells start that are centred on (y, x). Plane 0 holds the axis."""
+    plane = math.floor((cos * y - sin * x) / helix.plane_spacing + 0.5)
+    column = math.floor((cos * x + sin * y) * detector.column_scale + detector.central_column)
+    return plane - shape[1] // 2, column - shape[2] // 2
+
+
+@inline
+def _slot(line: int, view: int, taps: int) -> int:
+    """Where a line's offset and weights lie, for one side of one of the directions held."""
+    return (line // BATCH * 2 * _GROUP + view) * taps * BATCH + line % BATCH
+
+
+@inline
+def _place_lines(
+    lanes: Floats, places: Pointer, count: int, cos: float, sin: float, member: int, first: tuple, shape: tuple,
+    detector: Detector, helix: Helix, taps: int, offsets: Pointer, weights: Pointer, used: Pointer, ints: Pointer,
+) -> None:  # fmt: skip
+    """Note the cells that each line takes from a direction, and for each plane the range of those `used`."""
+    (_, planes, columns, _), per_mm = shape, np.float32(1) / helix.plane_spacing
+    below_axis = int(helix.radius * per_mm) + 1  # added, so that no plane's number is negative
+    for plane in range(planes):
+        used[2 * plane], used[2 * plane + 1] = columns, 0
+    for at in range(0, count, width(lanes)):
+        ys, xs = load(lanes, places, at), load(lanes, places, _LINES + at)
+        column = fma(fma(xs, cos, ys * sin), detector.column_scale, detector.central_column)
+        on_plane = whole(fma(fma(ys, cos, xs * -sin), per_mm, below_axis + 0.5)) - (below_axis + first[0])
+        store(ints, 2 * WIDEST, on_plane)
+        for parity in range(2):
+            slot, own = _slot(at, 2 * member + parity, taps), column + parity * helix.odd_shift
+            start = store_taps(weights, slot, own, splat(lanes, 1.0), 0, _MOST_COLUMNS, taps) - first[1]
+            store(ints, parity * WIDEST, start)
+            store(offsets, slot, ((on_plane + member * planes) * columns + start) * CELL + parity * SLAB)
+        for lane in range(min(width(lanes), count - at)):
+            ends, even, odd = advance(used, 2 * ints[2 * WIDEST + lane]), ints[lane], ints[WIDEST + lane]
+            ends[0], ends[1] = min(ends[0], even, odd), max(ends[1], even + taps, odd + taps)
 
 
 @kernel
 def _add_helix(
-    sums: NDArray, spans: NDArray, ys: NDArray, xs: NDArray, first_slice: float, views: NDArray, table: NDArray,
-    first_columns: NDArray, detector: Detector, taper: Taper, rise: float, ints_array: NDArray, floats_array: NDArray,
-    seen: NDArray, numbers: tuple, tap_marks: tuple,
+    sums: NDArray, spans: NDArray, ys: NDArray, xs: NDArray, first_slice: float, tile: int, views: NDArray,
+    directions: NDArray, heights: NDArray, detector: Detector, helix: Helix, cells: NDArray, used: NDArray,
+    lines: NDArray, places: NDArray, offsets_array: NDArray, weights_array: NDArray, floats: NDArray, ints: NDArray,
+    numbers: tuple, tap_marks: tuple,
 ) -> None:  # fmt: skip
     lanes, step, taps = from_tuple(numbers), len(numbers), len(tap_marks)
-    half_turns, count, columns, rows = views.shape
-    data, all_ints, all_floats = pointer(views), pointer(ints_array), pointer(floats_array)
-    reach = np.sqrt(taper.top + taper.overhang) / taper.scale
-    below, above = detector.central_row - (taper.middle - reach), taper.middle + reach - detector.central_row
-    for tile in range(tile_count(len(ys), len(xs))):
-        for cell in range(TILE * TILE):
-            iy, ix = line_of(tile, cell, len(xs))
-            if iy >= len(ys) or ix >= len(xs) or spans[iy, ix, 0] >= spans[iy, ix, 1]:
-                continue
-            x, y, steepest = xs[ix], ys[iy], splat(lanes, 0.0)
-            for turn in range(half_turns):
-                own = advance(pointer(table), turn * 4 * BATCH)
-                ints, floats = advance(all_ints, turn * 2 * BATCH), advance(all_floats, turn * (2 + taps) * BATCH)
-                lowest, highest = splat(lanes, -1e9), splat(lanes, -1e9)
-                for at in range(0, BATCH, step):
-                    cos, sin = load(lanes, own, COS * BATCH + at), load(lanes, own, SIN * BATCH + at)
-                    radius, across = load(lanes, own, RADIUS * BATCH + at), fma(cos, x, sin * y)
-                    to_middle = sqrt(radius * radius - across * across)
-                    distance = fma(cos, y, fma(sin, -x, to_middle))
-                    if detector.shape == FLAT:
-                        distance = distance * to_middle / radius
-                    column = fma(across, detector.column_scale, detector.central_column)
-                    weights = advance(floats, _WEIGHTS)
-                    first = store_taps(weights, at, column, splat(lanes, 1.0), first_columns[turn], columns, taps)
-                    store(ints, _OFFSET + at, ((whole(lanes + at) + turn * count) * columns + first) * rows)
-                    height = fma(angle_of(across, to_middle, radius), rise, load(lanes, own, HEIGHT * BATCH + at))
-                    slope, run = detector.row_scale / distance, distance * (1 / detector.row_scale)
-                    store(floats, _SLOPE + at, slope)
-                    store(floats, _INTERCEPT + at, detector.central_row - slope * height)
-                    steepest = maximum(slope, steepest)
-                    lowest = maximum(fma(run, below, first_slice - height), lowest)
-                    highest = maximum(fma(run, above, height - first_slice), highest)
-                seen[turn, 0], seen[turn, 1] = -greatest(lowest) - 0.01, greatest(highest) + 0.01
-            windowed = fits_window(lanes, greatest(steepest))
-            line = advance(pointer(sums), (iy * len(xs) + ix) * sums.shape[2])
-            for z in range(spans[iy, ix, 0] // step * step, spans[iy, ix, 1], step):
-                first_turn, end_turn = half_turns, 0
-                for turn in range(half_turns):
-                    if seen[turn, 0] < z + step - 1 and seen[turn, 1] > z:
-                        first_turn, end_turn = min(first_turn, turn), turn + 1
-                for turn in range(first_turn, end_turn):
-                    floats = advance(all_floats, turn * (2 + taps) * BATCH)
-                    for at in range(0, BATCH, step):
-                        slope, intercept = load(lanes, floats, _SLOPE + at), load(lanes, floats, _INTERCEPT + at)
-                        start = clamp(fma(slope, first_slice + z, intercept), 0.0, rows - 2 * step)
-                        store(all_ints, turn * 2 * BATCH + _WINDOW + at, whole(start))
-                total, heights = load(lanes, line, z), lanes + (first_slice + z)
-                for view in range(count):
-                    weighted, normaliser = splat(lanes, 0.0), splat(lanes, 0.0)
-                    for turn in range(first_turn, end_turn):
-                        ints = advance(all_ints, turn * 2 * BATCH + view)
-                        floats = advance(all_floats, turn * (2 + taps) * BATCH + view)
-                        row = fma(heights, floats[_SLOPE], floats[_INTERCEPT])
-                        source, weights = advance(data, ints[_OFFSET]), advance(floats, _WEIGHTS)
-                        weight = _row_weight(row, taper)
-                        if windowed:
-                            # A row beyond the window picks some finite value, and its weight is zero.
-                            value = sample_window(row, ints[_WINDOW], source, rows, weights, taps)
-                        else:
-                            value = sample_anywhere(clamp(row, 0.0, rows - 1.001), source, rows, weights, taps)
-                        weighted, normaliser = fma(weight, value, weighted), normaliser + weight
-                    total = total + weighted / normaliser
-                store(line, z, total)
+    offsets, weights, work = pointer(offsets_array), pointer(weights_array), (pointer(floats), pointer(ints))
+    (_, planes, columns, _), across = cells.shape, (len(xs) + tile - 1) // tile
+    for number in range((len(ys) + tile - 1) // tile * across):
+        top, left = number // across * tile, number % across * tile
+        bottom, right = min(top + tile, len(ys)), min(left + tile, len(xs))
+        y, x = (ys[top] + ys[bottom - 1]) / 2, (xs[left] + xs[right - 1]) / 2
+        count, start, end = 0, sums.shape[2], 0
+        for iy in range(top, bottom):
+            for ix in range(left, right):
+                if spans[iy, ix, 0] < spans[iy, ix, 1]:
+                    lines[count], places[0, count], places[1, count] = iy * len(xs) + ix, ys[iy], xs[ix]
+                    count, start, end = count + 1, min(start, spans[iy, ix, 0]), max(end, spans[iy, ix, 1])
+        for z in range(start // step * step, end, SLAB):
+            slices, low = min(SLAB, end - z), first_slice + np.float32(z)
+            for direction in range(len(directions)):
+                member, cos, sin = direction % _GROUP, directions[direction, 0], directions[direction, 1]
+                first = _first_cell(y, x, cos, sin, cells.shape, detector, helix)
+                _place_lines(
+                    lanes, pointer(places), count, cos, sin, member, first, cells.shape, detector, helix, taps, offsets,
+                    weights, advance(pointer(used), 2 * member * planes), work[1],
+                )  # fmt: skip
+                view = advance(pointer(views), direction * views.shape[2] * views.shape[3])
+                levels = advance(pointer(heights), direction * heights.shape[1])
+                for plane in range(planes):
+                    along, stop = np.float32(first[0] + plane) * helix.plane_spacing, used[member, plane, 1]
+                    for at in range(used[member, plane, 0], stop, step):
+                        own = advance(pointer(cells), ((member * planes + plane) * columns + at) * CELL)
+                        fill_cells(
+                            lanes, own, first[1] + at, min(step, stop - at), along, low, slices, view, views.shape,
+                            levels, detector, helix, work,
+                        )  # fmt: skip
+                if member == _GROUP - 1 or direction == len(directions) - 1:
+                    for line in range(count):
+                        target, slot = advance(pointer(sums), lines[line] * sums.shape[2] + z), _slot(line, 0, taps)
+                        add_line(
+                            lanes, target, 0, slices, pointer(cells), CELL, advance(offsets, slot),
+                            advance(weights, slot), 2 * (member + 1), taps * BATCH, taps,
+                        )  # fmt: skip

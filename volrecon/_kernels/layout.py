@@ -75,7 +75,7 @@ class Block:
 
 
 @inline
-def _transpose(
+def transpose(
     source: Pointer, source_stride: int, target: Pointer, target_stride: int, rows: int, columns: int
 ) -> None:
     if rows < 16 or columns < 16:
@@ -100,7 +100,7 @@ def _unpack(sums: NDArray, spans: NDArray, plane: NDArray) -> None:
                 lines[x * depth + z] = np.nan
             for z in range(spans[y, x, 1], depth):
                 lines[x * depth + z] = np.nan
-        _transpose(lines, depth, pointer(plane), plane.shape[1], length, depth)
+        transpose(lines, depth, pointer(plane), plane.shape[1], length, depth)
         for z in range(depth):
             for x in range(length):
                 lines[z * length + x] = plane[z, x]
@@ -111,7 +111,7 @@ def transpose_images(images: NDArray, transposed: NDArray) -> None:
     """transposed[view, column, row] = images[view, row, column]."""
     count, columns, rows = transposed.shape
     for start in range(0, count * rows * columns, rows * columns):
-        _transpose(advance(pointer(images), start), columns, advance(pointer(transposed), start), rows, rows, columns)
+        transpose(advance(pointer(images), start), columns, advance(pointer(transposed), start), rows, rows, columns)
 
 
 def clear_nans(voxels: NDArray) -> NDArray:

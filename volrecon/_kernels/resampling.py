@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._kernels.jit import inline, kernel
+from volrecon._kernels.layout import transpose
+from volrecon._kernels.vector import Pointer, advance, pointer
 
 
 @inline
@@ -23,6 +25,12 @@ def cubic_taps(position: float, count: int) -> tuple[tuple[int, ...], tuple[floa
     return (max(at - 1, 0), at, min(at + 1, count - 1), min(at + 2, count - 1)), cubic_weights(position - at)
 
 
+@inline
+def _weighted(values: Pointer, at: tuple[int, ...], weights: tuple[float, ...]) -> float:
+    left = values[at[0]] * weights[0] + values[at[1]] * weights[1]
+    return left + (values[at[2]] * weights[2] + values[at[3]] * weights[3])
+
+
 @kernel
 def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, rebinned: NDArray) -> None:
     """rebinned[i, :, j] = views[view_positions[i, j], column_positions[j], :], from views [view, column, row].
@@ -30,20 +38,22 @@ def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, re
     Linear between views, and cubic between columns so that little sharpness is lost.
     """
     count, columns, rows = views.shape
-    line = np.empty(rows, np.float32)
+    lines = np.empty((rebinned.shape[2], rows), np.float32)
     for i in range(rebinned.shape[0]):
-        for j in range(rebinned.shape[2]):
+        for j in range(len(lines)):
             before = int(view_positions[i, j])
-            after, share = min(before + 1, count - 1), view_positions[i, j] - before
-            indices, weights = cubic_taps(column_positions[j], columns)
-            line[:] = 0
-            for tap in range(4):
-                column = indices[tap]
-                early, late = np.float32(weights[tap] * (1 - share)), np.float32(weights[tap] * share)
-                for row in range(rows):
-                    line[row] += early * views[before, column, row] + late * views[after, column, row]
+            after, share = min(before + 1, count - 1), np.float32(view_positions[i, j] - before)
+            (a, b, c, d), taps = cubic_taps(column_positions[j], columns)
+            weights = np.float32(taps[0]), np.float32(taps[1]), np.float32(taps[2]), np.float32(taps[3])
+            starts = a * rows, b * rows, c * rows, d * rows
+            early, late = (
+                advance(pointer(views), before * columns * rows),
+                advance(pointer(views), after * columns * rows),
+            )
             for row in range(rows):
-                rebinned[i, row, j] = line[row]
+                first = _weighted(advance(early, row), starts, weights)
+                lines[j, row] = first + share * (_weighted(advance(late, row), starts, weights) - first)
+        transpose(pointer(lines), rows, pointer(rebinned[i]), len(lines), len(lines), rows)
 
 
 @kernel

@@ -144,7 +144,12 @@ def fits_window(lanes: Floats, rows_per_slice: float) -> bool:
 def sample_window(row: Floats, first: int, column: Pointer, stride: int, weights: Pointer, taps: int) -> Floats:
     """The view at rows that all lie in the two vectors from row `first` on."""
     low = blend(row, column, first, stride, weights, taps)
-    high = blend(row, column, first + width(row), stride, weights, taps)
+    return in_window(low, blend(row, column, first + width(row), stride, weights, taps), row, first)
+
+
+@inline
+def in_window(low: Floats, high: Floats, row: Floats, first: int) -> Floats:
+    """Interpolate within two vectors of consecutive rows, which start at row `first`."""
     index = whole(row) - first
     here = pick(low, high, index)
     return fma(fraction(row), pick(low, high, index + 1) - here, here)

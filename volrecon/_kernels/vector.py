@@ -225,6 +225,19 @@ def store(_: Any, address: Any, at: Any, x: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, address: Any, at: Any) -> Any:
+    """Start to bring `address[at]` into the second cache. Any address will do."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte = builder.bitcast(builder.gep(values[0], values[1:]), cgutils.voidptr_t)
+        for_reading, second_level, as_data = _INT(0), _INT(2), _INT(1)
+        _call(builder, "llvm.prefetch.p0", byte, for_reading, second_level, as_data, returns=ir.VoidType())
+        return context.get_dummy_value()
+
+    return types.void(address, types.int64), lower
+
+
+@intrinsic
 def gather_pairs(_: Any, address: Any, index: Any) -> Any:
     """(address[index], address[index + 1]). One load a lane fetches both, which beats a hardware gather."""
     floats = Vector(types.float32, index.lanes)

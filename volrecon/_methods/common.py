@@ -1,6 +1,5 @@
 """The two stages that the filtered back-projection methods share."""
 
-import math
 from collections.abc import Iterator
 
 from numpy.typing import NDArray

@@ -43,7 +43,7 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
             f"at pitch {orbit.pitch:.3g} some voxels more than {safe:.4g} mm from the axis miss the detector from "
             f"some directions, by up to {lacking:.1f} rows. The nearest row stands in, so they are estimates."
         )
-    stages = _RebinAndFilter(backprojector, settings), BackprojectionStage(backprojector, 4e9)
+    stages = _RebinAndFilter(backprojector, settings), BackprojectionStage(backprojector, 6e9)
     return Recipe(grid, stages, [f"rebinned to {helix.directions} parallel directions"], warnings)
 
 
@@ -77,6 +77,8 @@ class _RebinAndFilter(Stage):
             rows = np.clip(np.arange(self.shape[3]) - self._border, 0, helix.orbit.rows - 1)
             shares = np.full((len(views), 1), math.pi / helix.directions)
             filter_images(self._ramp, views, rows, shares, np.ones(1), filtered[0, : len(views)])
+        for view in filtered[0] if box[0].start % 2 else ():
+            view[:] = view[::-1]
         return filtered
 
     def cost(self, tile: Shape) -> Cost:
