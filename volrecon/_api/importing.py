@@ -44,7 +44,7 @@ class _Copy(Stage):
         self.shape, self.chunk, self.dtype = images.shape, view_chunk(images.shape), images.dtype.newbyteorder("<")
 
     def tiles(self) -> Iterator[Shape]:
-        return halvings(self.shape, (4 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
+        return halvings(self.shape, (8 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         return inputs[VIEWS].source.images.read(np.arange(box[0].start, box[0].stop), box[1:], self.dtype)

@@ -43,7 +43,7 @@ class Location:
     def __truediv__(self, name: str) -> "Location":
         if _URL.match(name):
             return Location.of(name)
-        return Location(f"{self.address}/{name}" if self.is_remote else os.path.normpath(self.path / name))
+        return Location(f"{self.address}/{name}" if self.is_remote else os.path.normpath(os.path.join(self.address, name)))
 
     @property
     def is_remote(self) -> bool:
@@ -117,20 +117,25 @@ class Location:
         return self._ask("open", "rb", block_size=2**18) if self.is_remote else open(self.address, "rb")
 
     def read_bytes(self) -> bytes:
-        return bytes(self._ask("cat_file")) if self.is_remote else self.path.read_bytes()
+        if self.is_remote:
+            return bytes(self._ask("cat_file"))
+        with open(self.address, "rb", buffering=0) as file:
+            return file.readall()
 
     def write_bytes(self, content: bytes | memoryview) -> None:
         """Replace the file in one step, so that no reader meets half of it."""
         if self.is_remote:
             self._ask("pipe_file", content)
             return
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        partial = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.partial")
+        os.makedirs(os.path.dirname(self.address), exist_ok=True)
+        partial = f"{self.address}.{uuid.uuid4().hex}.partial"
         try:
-            partial.write_bytes(content)
-            partial.replace(self.path)
-        finally:
-            partial.unlink(missing_ok=True)
+            with open(partial, "wb") as file:
+                file.write(content)
+            os.replace(partial, self.address)
+        except BaseException:
+            Path(partial).unlink(missing_ok=True)
+            raise
 
     def remove(self) -> None:
         if not self.exists():

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._kernels.isa import lane_numbers
 from volrecon._kernels.jit import inline, kernel
 from volrecon._kernels.layout import transpose
-from volrecon._kernels.vector import Pointer, advance, pointer
+from volrecon._kernels.vector import Floats, Pointer, advance, from_tuple, load, pointer, prefetch, store
 
 
 @inline
@@ -25,35 +26,54 @@ def cubic_taps(position: float, count: int) -> tuple[tuple[int, ...], tuple[floa
     return (max(at - 1, 0), at, min(at + 1, count - 1), min(at + 2, count - 1)), cubic_weights(position - at)
 
 
-@inline
-def _weighted(values: Pointer, at: tuple[int, ...], weights: tuple[float, ...]) -> float:
-    left = values[at[0]] * weights[0] + values[at[1]] * weights[1]
-    return left + (values[at[2]] * weights[2] + values[at[3]] * weights[3])
-
-
-@kernel
 def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, rebinned: NDArray) -> None:
     """rebinned[i, :, j] = views[view_positions[i, j], column_positions[j], :], from views [view, column, row].
 
     Linear between views, and cubic between columns so that little sharpness is lost.
     """
-    count, columns, rows = views.shape
-    lines = np.empty((rebinned.shape[2], rows), np.float32)
+    lines = np.empty((len(column_positions), views.shape[2]), np.float32)
+    _rebin(views, view_positions, column_positions, lines, rebinned, lane_numbers())
+
+
+@inline
+def _weighted(values: tuple, weights: tuple[float, ...]) -> Floats:
+    """Of vectors or of single numbers, with the same rounding."""
+    left = values[0] * np.float32(weights[0]) + values[1] * np.float32(weights[1])
+    return left + (values[2] * np.float32(weights[2]) + values[3] * np.float32(weights[3]))
+
+
+@inline
+def _vectors(lanes: Floats, view: Pointer, at: tuple[int, ...]) -> tuple:
+    return load(lanes, view, at[0]), load(lanes, view, at[1]), load(lanes, view, at[2]), load(lanes, view, at[3])
+
+
+@kernel
+def _rebin(
+    views: NDArray,
+    view_positions: NDArray,
+    column_positions: NDArray,
+    lines: NDArray,
+    rebinned: NDArray,
+    numbers: tuple,
+) -> None:
+    (count, columns, rows), lanes, step = views.shape, from_tuple(numbers), len(numbers)
     for i in range(rebinned.shape[0]):
         for j in range(len(lines)):
             before = int(view_positions[i, j])
             after, share = min(before + 1, count - 1), np.float32(view_positions[i, j] - before)
-            (a, b, c, d), taps = cubic_taps(column_positions[j], columns)
-            weights = np.float32(taps[0]), np.float32(taps[1]), np.float32(taps[2]), np.float32(taps[3])
-            starts = a * rows, b * rows, c * rows, d * rows
-            early, late = (
-                advance(pointer(views), before * columns * rows),
-                advance(pointer(views), after * columns * rows),
-            )
-            for row in range(rows):
-                first = _weighted(advance(early, row), starts, weights)
-                lines[j, row] = first + share * (_weighted(advance(late, row), starts, weights) - first)
-        transpose(pointer(lines), rows, pointer(rebinned[i]), len(lines), len(lines), rows)
+            (a, b, c, d), weights = cubic_taps(column_positions[j], columns)
+            for row in range(0, rows - step + 1, step):
+                at = a * rows + row, b * rows + row, c * rows + row, d * rows + row
+                prefetch(pointer(views), (after + 1) * columns * rows + at[1])
+                earlies = _weighted(_vectors(lanes, advance(pointer(views), before * columns * rows), at), weights)
+                lates = _weighted(_vectors(lanes, advance(pointer(views), after * columns * rows), at), weights)
+                store(pointer(lines), j * rows + row, earlies + (lates - earlies) * share)
+            for row in range(rows - rows % step, rows):
+                early = views[before, a, row], views[before, b, row], views[before, c, row], views[before, d, row]
+                late = views[after, a, row], views[after, b, row], views[after, c, row], views[after, d, row]
+                first = _weighted(early, weights)
+                lines[j, row] = first + (_weighted(late, weights) - first) * share
+        transpose(pointer(lines), rows, advance(pointer(rebinned), i * lines.size), len(lines), len(lines), rows)
 
 
 @kernel

@@ -14,7 +14,7 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images, Part, digest
 from volrecon._formats.location import Location
-from volrecon._formats.readers.pictures import SUFFIXES, check_whole, read_picture
+from volrecon._formats.readers.pictures import SUFFIXES, PlainLayout, check_whole, read_picture
 from volrecon._formats.readers.tiff_stack import open_tiff_stack
 
 _ROLES = {
@@ -47,7 +47,8 @@ class FileImages(Images):
 
 class PictureImages(FileImages):
     def __init__(self, folder: Location, names: Sequence[str]) -> None:
-        first = read_picture(folder / names[0])
+        self._layouts: dict[int, PlainLayout | None] = {}
+        first = read_picture(folder / names[0], self._layouts)
         super().__init__(folder, names, first.shape, first.dtype)
         if not folder.is_remote:
             # Uncompressed files of the size of a sound one are whole. Past a few thousand compressed ones, a damaged
@@ -59,7 +60,7 @@ class PictureImages(FileImages):
 
     def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
         for image, name in zip(images, self._names[views], strict=True):
-            picture = read_picture(self._folder / name)
+            picture = read_picture(self._folder / name, self._layouts)
             if picture.shape != self.shape[1:] or picture.dtype.newbyteorder("=") != self.dtype.newbyteorder("="):
                 raise InputError(
                     f"{self._folder / name} has {picture.shape} pixels of type {picture.dtype}, but {self._names[0]} "
