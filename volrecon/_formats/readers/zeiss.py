@@ -1,7 +1,9 @@
 """Zeiss Xradia .txrm files. The signs follow CIL's reader."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,21 @@ OLE_MARK = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _TYPES = {5: "<u2", 10: "<f4"}
 
 
-@contextmanager
-def _opened(location: Location) -> Iterator[Any]:
+@lru_cache(maxsize=1)
+def _directory(location: Location, stamps: tuple) -> Any:
+    """Kept, since reading the table of sectors of a large file takes much longer than reading a view."""
     olefile = optional("olefile", "zeiss", f"reading {location}")
     with location.open() as file:
         try:
-            container = olefile.OleFileIO(file)
+            return olefile.OleFileIO(file)
         except Exception as problem:  # a damaged container fails in many ways
             raise InputError(f"{location} is cut off or damaged ({problem}). Copy it again.") from None
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    container = copy.copy(_directory(location, tuple(location.stamps())))
+    with location.open() as container.fp:  # each thread reads through a file of its own
         yield container
 
 
