@@ -5,31 +5,42 @@ import os
 import signal
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn
 
 from volrecon._cli.parser import build_parser
 from volrecon._errors import InputError, JobError
 
+_DISTRIBUTED = ("reconstruct", "batch", "simulate")
 
-def _workers_ahead(options: Namespace) -> AbstractContextManager[None]:
-    if options.command not in ("reconstruct", "batch", "simulate") or options.scheduler or vars(options).get("dry_run"):
-        return nullcontext()
-    from volrecon._execution.local_cluster import head_start
 
-    return head_start()
+@contextmanager
+def _libraries_loaded(options: Namespace) -> Iterator[None]:
+    """For a command that will want local workers, those load theirs meanwhile."""
+    with ExitStack() as stack:
+        gc.disable()  # importing makes only objects that stay
+        stack.callback(gc.enable)
+        if options.command in _DISTRIBUTED and not (options.scheduler or vars(options).get("dry_run")):
+            from volrecon._execution.local_cluster import head_start
+
+            stack.enter_context(head_start())
+            import distributed  # noqa: F401
+        import volrecon._cli.commands  # noqa: F401
+
+        gc.freeze()
+        gc.enable()
+        stack.callback(gc.unfreeze)
+        yield
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """0: done. 2: the input or the options are wrong. 1: anything else."""
     try:
         options = build_parser().parse_args(arguments)
-        with _workers_ahead(options):
-            gc.disable()  # importing makes only objects that stay
+        with _libraries_loaded(options):
             from volrecon._cli import commands
 
-            gc.enable()
             return int(getattr(commands, options.command.replace("import", "import_scan"))(options) or 0)
     except (InputError, JobError) as problem:
         print(f"volrecon: error: {problem}", file=sys.stderr)

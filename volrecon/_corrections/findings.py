@@ -23,6 +23,15 @@ def _highest_mean(values: NDArray) -> float:
     return float(flat[: len(flat) // length * length].reshape(-1, length).mean(axis=1).max())
 
 
+def _highest_column_mean(views: NDArray) -> float:
+    """Averaged over views and then along columns, where an object changes least."""
+    count, rows, _ = views.shape
+    if count * rows < 2 * _AVERAGED:
+        return _highest_mean(np.ascontiguousarray(views.swapaxes(0, 2)))
+    lines = views.swapaxes(0, 1).reshape(count * rows, -1)
+    return float(lines[: len(lines) // _AVERAGED * _AVERAGED].reshape(-1, _AVERAGED, views.shape[2]).mean(axis=1).max())
+
+
 @dataclass
 class Findings:
     """Tasks may read a view twice, so repairs are kept by band of rows and merge without being counted twice."""
@@ -50,7 +59,7 @@ class Findings:
     def note_levels(self, views: NDArray, rows: slice, row_count: int) -> None:
         present = {"first row": rows.start == 0, "last row": rows.stop == row_count}
         levels = {name: _highest_mean(views[part]) for name, part in EDGES.items() if present.get(name, True)}
-        self._raise_levels({**levels, "peak": _highest_mean(np.ascontiguousarray(views[:, ::4].swapaxes(0, 2)))})
+        self._raise_levels({**levels, "peak": _highest_column_mean(views[:, ::4])})
 
     def _raise_levels(self, levels: dict[str, float]) -> None:
         self.levels.update({name: max(level, self.levels.get(name, level)) for name, level in levels.items()})

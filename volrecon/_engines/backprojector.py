@@ -180,6 +180,8 @@ class ConeBackprojector(Backprojector):
             farthest = max(nearest, min(distances.max(), orbit.radii.max() + self.reach))
             positions = self._rows_at(zs, orbit.heights[views], (nearest, farthest)) - self.rows.start
             rows = covering(positions.min() - 0.01, positions.max() + 0.01, len(self.rows), least=2)
+            length = min(len(self.rows), whole_vectors(rows.stop - rows.start))  # so that every column is aligned
+            rows = slice(min(rows.start, len(self.rows) - length), min(rows.start + length, len(self.rows)))
             columns = self._columns_at(us)
             detector = self._detector(columns.start, orbit.row_at(0.0) - self.rows.start, rows.start)
             add_cone(block, filtered[views, columns, rows], self._table(views), detector, self.taps, self.power)

@@ -70,17 +70,27 @@ class Views:
         row_count, columns = (
             source.upright.orbit.shape[1:] if source.upright else source.corrections.shape(*source.shape[1:])
         )
-        result = np.empty((len(views), rows.stop - rows.start, columns), np.float32)
-        for part in runs(0, len(views), max(1, _PIECE // result[0].size)):
-            if source.upright or self._is_whole:
-                for image, view in zip(result[part], views[part].tolist(), strict=True):
-                    read = partial(self._corrected, view)
-                    image[:] = source.upright.resample(view, rows, read) if source.upright else read(rows)
-            else:
-                result[part] = self._measured(views[part], rows)
-            self.findings.note_levels(result[part], rows, row_count)
-            self.findings.note_sinogram(result[part], views[part], source.shape[0], rows, row_count)
+        shape = len(views), rows.stop - rows.start, columns
+        parts = list(runs(0, len(views), max(1, _PIECE // (shape[1] * columns))))
+        if len(parts) == 1:
+            return self._piece(views, rows, shape[1:], row_count)
+        result = np.empty(shape, np.float32)
+        for part in parts:
+            result[part] = self._piece(views[part], rows, shape[1:], row_count)
         return result
+
+    def _piece(self, views: NDArray, rows: slice, shape: tuple[int, ...], row_count: int) -> NDArray:
+        upright = self.source.upright
+        if upright or self._is_whole:
+            images = np.empty((len(views), *shape), np.float32)
+            for image, view in zip(images, views.tolist(), strict=True):
+                read = partial(self._corrected, view)
+                image[:] = upright.resample(view, rows, read) if upright else read(rows)
+        else:
+            images = self._measured(views, rows)
+        self.findings.note_levels(images, rows, row_count)
+        self.findings.note_sinogram(images, views, self.source.shape[0], rows, row_count)
+        return images
 
     def as_measured(self) -> "Views":
         """A reader with the same findings that leaves a rolled or tilted detector as it is."""

@@ -125,7 +125,7 @@ class Orbit:
     def cone_cosines(self, vs: NDArray) -> NDArray:
         """The cosine of each ray's angle to the plane of the source, [row, column]."""
         level = self.level_distance(self.us)
-        return level / np.hypot(level, vs[:, None] * (self.beam == "cone"))
+        return level / np.sqrt(level**2 + (vs[:, None] * (self.beam == "cone")) ** 2)
 
     def project(self, views: slice | NDArray, ys: NDArray, xs: NDArray) -> tuple[NDArray, NDArray]:
         """For [view, point], the `u` that (y, x) lands on and the distance that magnifies its height."""

@@ -26,6 +26,7 @@ from volrecon._kernels.vector import (
     Pointer,
     advance,
     fma,
+    fraction,
     from_tuple,
     greatest,
     load,
@@ -33,6 +34,7 @@ from volrecon._kernels.vector import (
     pointer,
     splat,
     store,
+    where_positive,
     whole,
     width,
 )
@@ -56,10 +58,17 @@ def add_cone(block: Block, views: NDArray, table: NDArray, detector: Detector, t
 
 @inline
 def _store_windows(lanes: Floats, ints: Pointer, floats: Pointer, z: float, low: int, high: int) -> None:
-    """For each view, the first of the rows that the vector of slices from `z` on needs."""
-    for at in range(0, BATCH, width(lanes)):
-        row = fma(load(lanes, floats, _SLOPE + at), z, load(lanes, floats, _INTERCEPT + at))
-        store(ints, at, whole(clamp(row, low, high - 2 * width(lanes))))
+    """For each view, the first of the rows that the vector of slices from `z` on needs.
+
+    Where they allow it, the window starts a whole number of vectors into the column: an aligned load is one, not two.
+    """
+    step = width(lanes)
+    for at in range(0, BATCH, step):
+        slope, intercept = load(lanes, floats, _SLOPE + at), load(lanes, floats, _INTERCEPT + at)
+        first = clamp(fma(slope, z, intercept), low, high - 2 * step)
+        aligned = first - fraction((first - low) * (1 / step)) * step
+        spare = aligned + (2 * step - 1.01) - fma(slope, z + (step - 1), intercept)
+        store(ints, at, whole(where_positive(spare, aligned + 0.5, first)))
 
 
 @inline

@@ -31,7 +31,7 @@ from volrecon._kernels.vector import (
 )
 
 BATCH = 32  # views that a line of voxels takes in before it goes back to memory
-TILE = 8  # lines a side that are worked together, so that their detector columns stay in the cache
+TILE = 16  # lines a side that are worked together, so that their detector columns stay in the cache
 PARALLEL, FLAT, CURVED = 0, 1, 2
 COS, SIN, RADIUS, HEIGHT = range(4)  # the rows of a table of views
 TAPS = {"nearest": 1, "linear": 2, "cubic": 4}

@@ -118,6 +118,16 @@ def maximum(_: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def where_positive(_: Any, test: Any, x: Any, y: Any) -> Any:
+    """x in the lanes where `test` is above zero, and y in the others."""
+
+    def emit(builder: Any, value: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", value, ir.Constant(value.type, None)), a, b)
+
+    return _signature(test, x, y), _lanewise(emit)
+
+
+@intrinsic
 def sqrt(_: Any, x: Any) -> Any:
     return _signature(x), _lanewise(lambda builder, value: _generic(builder, "sqrt", value))
 
