@@ -60,7 +60,9 @@ def streams():
     lengths = {"Angles": angles, "StoRADistance": -200, "DtoRADistance": 300, "PixelSize": 1000}
     return {
         **folders,
-        "ImageInfo": {name: np.array(value, "<u4" if name in counts else "<f4") for name, value in {**counts, **lengths}.items()},
+        "ImageInfo": {
+            name: np.array(value, "<u4" if name in counts else "<f4") for name, value in {**counts, **lengths}.items()
+        },
         "ReferenceData": {"Image": flat.astype("<f4"), "DataType": np.uint32(10)},
         "Alignment": {"Y-Shifts": shifts[:, 0].astype("<f4"), "X-Shifts": shifts[:, 1].astype("<f4")},
     }

@@ -9,7 +9,7 @@ from volrecon._geometry.redundancy import Redundancy
 from volrecon._kernels.layout import aligned_empty
 from volrecon._kernels.resampling import shift_columns
 
-_PIECE = 2**17  # samples at a time, which stay in the cache between the steps
+_PIECE = 2**18  # samples at a time, which stay in the cache between the steps
 
 
 def filter_images(
@@ -21,8 +21,9 @@ def filter_images(
     The rows are first sampled `shift` columns further on.
     """
     pixel_weights = np.broadcast_to(pixel_weights, (len(rows), images.shape[2])).astype(np.float32, order="C")
+    is_every_row = np.array_equal(rows, np.arange(images.shape[1]))
     for views in runs(0, len(images), max(1, _PIECE // pixel_weights.size)):
-        chosen = images[views].take(rows, axis=1)
+        chosen = images[views] if is_every_row and not shift else images[views].take(rows, axis=1)
         if shift:
             shift_columns(chosen.reshape(-1, chosen.shape[2]), shift)
         ramp.apply(chosen, filtered[views], view_weights[views], pixel_weights)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from volrecon._formats.views import ViewSource
-from volrecon._geometry.boxes import Shape, Tiling
+from volrecon._geometry.boxes import Box, Shape, Tiling, runs
 from volrecon._methods.loop import Loop, Space
 from volrecon._methods.stage import FLOAT, Cost, Stage
 
@@ -41,6 +41,12 @@ class Step:
     stage: Stage
     tiling: Tiling
     reader_memory: int = 0
+    is_banded: bool = False
+
+    def parts(self, task: int) -> list[Box]:
+        """What a task computes and writes at a time. A band of one chunk's rows stays in the cache throughout."""
+        *others, last = box = self.tiling[task]
+        return [(*others, band) for band in runs(last.start, last.stop, self.chunk[-1])] if self.is_banded else [box]
 
     @property
     def chunk(self) -> Shape:
@@ -72,7 +78,9 @@ class Step:
 def _candidates(work: Work, stage: Stage) -> list[Step]:
     tiles = [work.tiles[stage.name]] if stage.name in work.tiles else list(stage.tiles())
     reader_memory = work.views.working_memory if work.views and stage.reads_views else 0
-    return [Step(stage, Tiling(stage.shape, tuple(map(min, tile, stage.shape))), reader_memory) for tile in tiles]
+    is_banded = bool(stage.is_cut_by_rows and work.views and work.views.reads_rows_alone)
+    tilings = (Tiling(stage.shape, tuple(map(min, tile, stage.shape))) for tile in tiles)
+    return [Step(stage, tiling, reader_memory, is_banded) for tiling in tilings]
 
 
 def least_task_memory(work: Work) -> float:

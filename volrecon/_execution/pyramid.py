@@ -10,7 +10,7 @@ from volrecon._formats.volume import pyramid
 from volrecon._geometry.boxes import Box, Shape, Tiling, shape_of
 from volrecon._methods.stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
-_PIECE = (32, 64, 128)  # made at a time
+_PIECE = (32, 64, 64)  # made at a time, from one chunk
 
 
 class Level(Stage):

@@ -5,7 +5,7 @@ import json
 import pickle
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -21,7 +21,7 @@ from volrecon._formats.views import Views, ViewSource
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import centred
 from volrecon._kernels.layout import clear_nans
-from volrecon._methods.stage import VIEWS, VOLUME
+from volrecon._methods.stage import VIEWS, VOLUME, Stage
 from volrecon._version import __version__
 
 _CORE = 0.95  # the share of the grid's width within which an uncovered voxel is not just a corner
@@ -56,42 +56,48 @@ class Job:
 
     def run(self, step_number: int, task: int) -> Report:
         step, started = self.steps[step_number], time.perf_counter()
-        box, array = step.tiling[task], self.arrays[step.stage.name]
+        parts, array = step.parts(task), self.arrays[step.stage.name]
         record = self.records / step.stage.name / f"{task}.json" if self.records else None
-        if record and (earlier := _verified(record, array, box)):
+        if record and (earlier := _verified(record, array, parts)):
             return earlier
         views = Views(self.views, self.arrays) if self.views else None
-        values = step.stage.compute(box, {**self.arrays, VIEWS: views})
-        report = Report(computed=1, findings=views.findings if views else Findings())
-        if step.stage.name == VOLUME:
-            report.uncovered, report.uncovered_in_core = _clear_uncovered(values, box, step.stage.shape)
+        report, checksum = Report(computed=1, findings=views.findings if views else Findings()), 0
+        for box in parts:
+            values = self._compute(step.stage, box, views, report)
+            check_licence(self.licence)
+            array[box] = values
+            checksum = _checksum(values, checksum) if record else 0
+        report.seconds = time.perf_counter() - started
+        if record:
+            findings = vars(report.findings)
+            record.write_bytes(json.dumps({"checksum": checksum, **vars(report), "findings": findings}).encode())
+        return report
+
+    def _compute(self, stage: Stage, box: Box, views: Views | None, report: Report) -> NDArray:
+        values = stage.compute(box, {**self.arrays, VIEWS: views})
+        if stage.name == VOLUME:
+            report.uncovered, report.uncovered_in_core = _clear_uncovered(values, box, stage.shape)
             if self.water:
                 values *= 1000 / self.water
                 values -= 1000
-        if not step.stage.is_raw and not (np.isfinite(values.min()) and np.isfinite(values.max())):
-            raise InputError(
-                f"{step.stage.activity} overflowed. Check the scale of the values and that lengths are in mm."
-            )
-        check_licence(self.licence)
-        array[box] = values
-        report.seconds = time.perf_counter() - started
-        if record:
-            record.write_bytes(json.dumps({"checksum": _checksum(values), **asdict(report)}).encode())
-        return report
+        if not stage.is_raw and not (np.isfinite(values.min()) and np.isfinite(values.max())):
+            raise InputError(f"{stage.activity} overflowed. Check the scale of the values and that lengths are in mm.")
+        return values
 
 
-def _checksum(values: NDArray) -> int:
-    checksum = 0
+def _checksum(values: NDArray, earlier: int) -> int:
     for part in [values] if values.flags.c_contiguous else values:
-        checksum = google_crc32c.extend(checksum, np.ascontiguousarray(part).reshape(-1))
-    return int(checksum)
+        earlier = google_crc32c.extend(earlier, np.ascontiguousarray(part).reshape(-1))
+    return earlier
 
 
-def _verified(record: Location, array: Any, box: Box) -> Report | None:
+def _verified(record: Location, array: Any, parts: list[Box]) -> Report | None:
     """An earlier run's report, if its tile is still there. Writes are not synced, so a record alone proves nothing."""
     try:
-        saved = json.loads(record.read_bytes())
-        if saved.pop("checksum") != _checksum(array.read(box)):
+        saved, checksum = json.loads(record.read_bytes()), 0
+        for box in parts:
+            checksum = _checksum(array.read(box), checksum)
+        if saved.pop("checksum") != checksum:
             return None
         return Report(**{**saved, "computed": 0, "resumed": 1, "findings": Findings(**saved["findings"])})
     except (FileNotFoundError, ValueError, KeyError, TypeError, JobError):

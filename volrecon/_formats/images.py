@@ -38,6 +38,8 @@ def digest(items: Iterable[Any]) -> str:
 class Images(ABC):
     """Holds addresses, not pixels, unless `location` is None; so it can be sent to a worker."""
 
+    reads_rows_alone = False  # a few rows of a view cost no more than their share
+
     def __init__(self, location: Location | None, shape: tuple[int, ...], dtype: Any) -> None:
         self.location, self.dtype = location, np.dtype(dtype)
         self.is_sinogram = len(shape) == 2

@@ -43,7 +43,9 @@ class Location:
     def __truediv__(self, name: str) -> "Location":
         if _URL.match(name):
             return Location.of(name)
-        return Location(f"{self.address}/{name}" if self.is_remote else os.path.normpath(os.path.join(self.address, name)))
+        return Location(
+            f"{self.address}/{name}" if self.is_remote else os.path.normpath(os.path.join(self.address, name))
+        )
 
     @property
     def is_remote(self) -> bool:

@@ -43,6 +43,12 @@ class ViewSource:
         return bool(self.corrections.asked()) or (self.flat_field is not None and self.flat_field.air is not None)
 
     @property
+    def reads_rows_alone(self) -> bool:
+        return self.images.reads_rows_alone and not (
+            self.needs_whole_views or self.upright or self.orientation.transpose
+        )
+
+    @property
     def working_memory(self) -> int:
         image, flats = self.shape[1] * self.shape[2], len(self.flat_field.flats) + 3 if self.flat_field else 0
         copies = flats + 10 * bool(self.upright) + 10 * self.needs_whole_views

@@ -1,6 +1,7 @@
 """The memory layout that the back-projection kernels work in, and the way in and out of it."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -12,18 +13,16 @@ from volrecon._kernels.vector import Pointer, advance, pointer, transpose_tile
 _CACHE_LINE = 64
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32, allocate: Any = np.empty) -> NDArray:
     """An array that starts on a cache line: a vector that straddles two lines costs two loads."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    raw = allocate(size + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray:
-    zeros = aligned_empty(shape, dtype)
-    zeros.fill(0)
-    return zeros
+    return aligned_empty(shape, dtype, np.zeros)
 
 
 def staggered_rows(count: int, length: int) -> NDArray:

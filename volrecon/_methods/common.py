@@ -11,9 +11,9 @@ from volrecon._kernels.sampling import BATCH
 from volrecon._methods.stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
 FILTERED = "filtered"
-FILTER_RATE = 1e8  # samples a second
+FILTER_RATE = 2e8  # samples a second
 _TASK_SAMPLES = 2**23
-_CHUNK_ROWS, _CHUNK_COLUMNS = 64, 1024
+_CHUNK_ROWS, _CHUNK_COLUMNS = (64, 48), 1024
 
 
 class FilterStage(Stage):
@@ -22,7 +22,9 @@ class FilterStage(Stage):
     name, activity, reads_views = FILTERED, "filtering", True
 
     def __init__(self, shape: Shape) -> None:
-        self.shape, self.chunk = shape, (BATCH, even_part(shape[1], _CHUNK_COLUMNS), even_part(shape[2], _CHUNK_ROWS))
+        # Whole vectors of rows are the quickest to filter, and the last chunk is stored whole.
+        rows = shape[2] if shape[2] <= 2 * min(_CHUNK_ROWS) else min(_CHUNK_ROWS, key=lambda rows: -shape[2] % rows)
+        self.shape, self.chunk = shape, (BATCH, even_part(shape[1], _CHUNK_COLUMNS), rows)
 
     def tiles(self) -> Iterator[Shape]:
         _, columns, rows = self.shape

@@ -42,12 +42,13 @@ class FilterSlices(FilterStage):
     def __init__(self, scan: PlanarScan, grid: Grid, engine: CircularFilter, shape: Shape) -> None:
         super().__init__(shape)
         self._scan, self._grid, self._engine = scan, grid, engine
+        self.is_cut_by_rows = isinstance(scan, DetectorRows)
 
     def tiles(self) -> Iterator[Shape]:
         if isinstance(self._scan, DetectorRows):
             return super().tiles()
         # Rebinned and opposite rays come from a wide range of views, which many planar views should share.
-        views, columns, slices = self.chunk[0], self.shape[1], self.chunk[2] * (64 // self.chunk[2])
+        views, columns, slices = self.chunk[0], self.shape[1], self.chunk[2] * max(1, 64 // self.chunk[2])
         return halvings(self.shape, (8 * views, columns, slices), (views, columns, slices), (4, columns, 8))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:

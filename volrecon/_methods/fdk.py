@@ -32,6 +32,8 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
 
 
 class _FilterViews(FilterStage):
+    is_cut_by_rows = True
+
     def __init__(self, backprojector: ConeBackprojector, engine: CircularFilter) -> None:
         super().__init__(backprojector.filtered_shape)
         self._orbit, self._rows, self._engine = backprojector.orbit, backprojector.rows, engine

@@ -18,6 +18,7 @@ class RawImages(Images):
     def __init__(self, location: Location, shape: tuple[int, ...], dtype: Any, offset: int, fortran: bool = False):
         super().__init__(location, shape, dtype)
         self._file, self._offset, self._fortran = location, offset, fortran
+        self.reads_rows_alone = not (fortran or location.is_remote)
         needed = offset + math.prod(shape) * self.dtype.itemsize
         if location.size() < needed:
             raise InputError(
