@@ -13,8 +13,7 @@ import tifffile
 import volrecon
 from benchmarks import scans
 from benchmarks.harness import table
-from volrecon._formats.location import Location
-from volrecon._formats.readers.pictures import read_picture
+from benchmarks.speed import cone_npy
 
 KEYS = {"beam": "parallel", "pixel_size": 1, "angles": {"step": 0.5}, "air_level": 5e4}
 
@@ -36,9 +35,29 @@ def start(bench):
     return table(["", "seconds"], [*rows, ["compiling `fdk`'s kernels on the first run", f"{cold - warm:.1f}"]])
 
 
+def _read_all(paths, threads):
+    def decoded_size(path):
+        return (imagecodecs.png_decode(path.read_bytes()) if path.suffix == ".png" else tifffile.imread(path)).size
+
+    with ThreadPoolExecutor(threads) as pool:
+        return sum((pool.map if threads > 1 else map)(decoded_size, paths))
+
+
+def _reading_and_importing(bench, folder):
+    """Medians of five rounds. The libraries get one thread or all the cores, whichever suits them."""
+    paths, store, rounds = list(folder.iterdir()), bench.folder / "imported.zarr", []
+    threads = min({1, bench.cores}, key=lambda threads: _seconds(_read_all, paths[:400], threads))
+    for _ in range(5):
+        reading = _seconds(_read_all, paths, threads)
+        shutil.rmtree(store, ignore_errors=True)
+        rounds.append((reading, _seconds(lambda: volrecon.import_scan(volrecon.open_scan(folder, KEYS), store))))
+    shutil.rmtree(store)
+    return np.median(rounds, axis=0)
+
+
 def files(bench):
     folder, rows = bench.folder / "images", []
-    views = np.load(bench.npy("cone512", scans.cone(512, 720))[0], mmap_mode="r")
+    views = np.load(cone_npy(bench)[0], mmap_mode="r")
     counts = [np.random.default_rng(0).poisson(5e4 * np.exp(-view)).astype("u2") for view in views[::90]]
     encoders = {
         "PNG": imagecodecs.png_encode,
@@ -48,14 +67,9 @@ def files(bench):
         folder.mkdir()
         for number, content in enumerate([encode(image) for image in counts] * 180):
             (folder / f"view{number}.{name[:3].lower()}").write_bytes(content)
-        with ThreadPoolExecutor(bench.cores) as pool:
-            reading = _seconds(sum, pool.map(lambda path: read_picture(Location.of(path)).size, folder.iterdir()))
-        importing = _seconds(
-            lambda: volrecon.import_scan(volrecon.open_scan(folder, KEYS), bench.folder / "imported.zarr")
-        )
-        rows.append([name, f"{reading:.1f}", f"{importing:.1f}", f"{reading / importing:.0%}"])
-        for made in (folder, bench.folder / "imported.zarr"):
-            shutil.rmtree(made)
+        reading, importing = _reading_and_importing(bench, folder)
+        rows.append([name, f"{reading:.2f}", f"{importing:.2f}", f"{reading / importing:.0%}"])
+        shutil.rmtree(folder)
     folder.mkdir()
     tifffile.imwrite(folder / "view0.tif", counts[0][:8, :8])
     for number in range(1, 50_000):

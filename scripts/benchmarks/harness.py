@@ -1,5 +1,7 @@
 """Running the command as a user would, and writing down what it took."""
 
+import compileall
+import itertools
 import json
 import os
 import platform
@@ -7,7 +9,9 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -58,10 +62,21 @@ class Run:
         return self.volume.record["stages"][name]["task_seconds"]
 
 
+def _peak_memory(process, ended):
+    family, peak = [process], 0
+    for sample in itertools.count():
+        with suppress(psutil.Error):
+            family = [process, *process.children(recursive=True)] if sample % 10 == 5 else family
+            peak = max(peak, sum(member.memory_info().rss for member in family))
+        if ended.wait(0.05):
+            return peak
+
+
 class Bench:
     def __init__(self, folder, cores):
         self.folder, self.cores, self.speedups = folder, cores, {}
         self._warm = set()
+        compileall.compile_dir(Path(volrecon.__file__).parent, quiet=1)  # as installing a wheel does
 
     def scan(self, name, description):
         path = self.folder / f"{name}.zarr"
@@ -81,18 +96,19 @@ class Bench:
             )
         return path, "--geometry", geometry
 
-    def run(self, scan, *options, cores=None, repeats=1, environment=None):
-        """The median by time of `repeats` whole commands, after a small one that fills the compile cache."""
-        options = [*map(str, options), "--workers", str(cores or self.cores)]
-        if (
-            "VOLRECON_CACHE_DIR" not in (environment or {})
-            and (kind := self._kind(options, environment)) not in self._warm
-        ):
+    def warm_up(self, scan, *options, environment=None):
+        """Fill the compile cache with a small command, unless one of the kind has."""
+        options = list(map(str, options))
+        if "VOLRECON_CACHE_DIR" not in (environment or {}) and self._kind(options, environment) not in self._warm:
             self._once(scan, [*options, "--shape", "1,8,8"], environment)
-            self._warm.add(kind)
-        return sorted((self._once(scan, options, environment) for _ in range(repeats)), key=lambda run: run.seconds)[
-            repeats // 2
-        ]
+            self._warm.add(self._kind(options, environment))
+
+    def run(self, scan, *options, cores=None, repeats=1, environment=None):
+        """The median by time of `repeats` whole commands."""
+        self.warm_up(scan, *options, environment=environment)
+        options = [*map(str, options), "--workers", str(cores or self.cores)]
+        runs = [self._once(scan, options, environment) for _ in range(repeats)]
+        return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
 
     @staticmethod
     def _kind(options, environment):
@@ -105,20 +121,18 @@ class Bench:
         shutil.rmtree(output, ignore_errors=True)
         command = [sys.executable, "-m", "volrecon", "reconstruct", scan, output, *options]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        started, peak = time.perf_counter(), 0
+        started, ended = time.perf_counter(), threading.Event()
         process = psutil.Popen(command, text=True, env={**os.environ, **(environment or {})}, **pipes)
-        family, samples = [process], 0
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)] if samples % 20 == 5 else family
-                peak = max(peak, sum(member.memory_info().rss for member in family))
-            samples += 1
-            time.sleep(0.05)
-        seconds, printed = time.perf_counter() - started, process.communicate()[0]
+        with ThreadPoolExecutor(1) as watcher:
+            peak = watcher.submit(_peak_memory, process, ended)
+            try:
+                printed, seconds = process.communicate()[0], time.perf_counter() - started
+            finally:
+                ended.set()
         if "\ndone" not in printed:
             raise RuntimeError(printed)
         size, unit = re.search(r"peak memory ([\d.]+) (.)B", printed).groups()
-        return Run(seconds, peak, float(size) * {"M": 1e6, "G": 1e9}[unit], volrecon.open_volume(output))
+        return Run(seconds, peak.result(), float(size) * {"M": 1e6, "G": 1e9}[unit], volrecon.open_volume(output))
 
 
 def table(header, rows):

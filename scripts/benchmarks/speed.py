@@ -19,26 +19,28 @@ from volrecon._formats.views import Views
 RTK_SHARE = 8  # RTK is timed on every eighth view; its time is in proportion to the views
 
 
+def cone_npy(bench, side=512, views=720):
+    return bench.npy(f"cone{side}-{views}", scans.cone(side, views))
+
+
 def rtk_seconds(bench, side, views):
     from benchmarks import rtk
 
     description = scans.cone(side, views)
-    projections = np.load(bench.npy(f"cone{side}" + "-480" * (views == 480), description)[0], mmap_mode="r")[
-        ::RTK_SHARE
-    ]
+    projections = np.load(cone_npy(bench, side, views)[0], mmap_mode="r")[::RTK_SHARE]
     degrees = np.arange(0, views, RTK_SHARE) * 360 / views
     return RTK_SHARE * rtk.fdk(projections, description["geometry"], degrees, (side,) * 3, 256 / side, bench.cores)[1]
 
 
 def fdk_run(bench, *more, **options):
-    return bench.run(*bench.npy("cone512", scans.cone(512, 720)), *scans.cube(512), *more, **options)
+    return bench.run(*cone_npy(bench), *scans.cube(512), *more, **options)
 
 
 def fdk(bench):
     from benchmarks import rtk
 
     description, peer = scans.cone(512, 720), rtk_seconds(bench, 512, 720)
-    views = np.load(bench.npy("cone512", description)[0])
+    views = np.load(cone_npy(bench)[0])
     # The slices of `error_of`, from all the views.
     theirs, _ = rtk.fdk(
         views, description["geometry"], np.arange(720) / 2, (32, 512, 512), (8, 0.5, 0.5), bench.cores, 0.25
@@ -105,7 +107,11 @@ def helical(bench):
     for method in ("fdk", "wfbp", "katsevich"):
         description = scans.cone(512, 720) if method == "fdk" else helix
         scan = bench.npy("clinical5", helix)
-        run = fdk_run(bench) if method == "fdk" else bench.run(*scan, "--method", method, *scans.slab(256))
+        run = (
+            fdk_run(bench, repeats=3)
+            if method == "fdk"
+            else bench.run(*scan, "--method", method, *scans.slab(256), repeats=3)
+        )
         rates = updates(run, description, method) / np.array([run.seconds, run.stage_seconds("volume") / bench.cores])
         reference = rates if method == "fdk" else reference
         shares = (f"{rate / 1e9:.2f} ({rate / full:.0%})" for rate, full in zip(rates, reference, strict=True))
@@ -146,27 +152,35 @@ def kernel(bench):
     clock.mkdir(exist_ok=True)
     (clock / "sitecustomize.py").write_text(_KERNEL_CLOCK)
     path, rows = os.pathsep.join([str(clock), *filter(None, [os.environ.get("PYTHONPATH")])]), []
-    for side, views in ((256, 360), (512, 720), (1024, 360)):
-        (clock / "log").write_text("")
-        description = scans.cone(side, views)
-        run = bench.run(*bench.npy(f"cone{side}", description), *scans.cube(side), environment={"PYTHONPATH": path})
-        inside, count = np.loadtxt(clock / "log").sum(), updates(run, description, "fdk")
-        figures = f"{run.seconds:.1f}", f"{run.seconds / count * 1e9:.3f}", f"{inside / bench.cores / run.seconds:.0%}"
-        rows.append([f"{side}^3 from {views}", f"{count / 1e9:.0f}", *figures, f"{count / inside / 1e9:.1f}"])
+    for side, views, repeats in ((256, 720, 3), (512, 720, 7), (1024, 720, 1)):
+        description, runs = scans.cone(side, views), []
+        command = *cone_npy(bench, side, views), *scans.cube(side)
+        bench.warm_up(*command)
+        for _ in range(repeats):
+            (clock / "log").write_text("")
+            run = bench.run(*command, environment={"PYTHONPATH": path})
+            runs.append((run.seconds, np.loadtxt(clock / "log").sum()))
+        (seconds, inside), count = np.transpose(runs), updates(run, description, "fdk")
+        shares = inside / bench.cores / seconds
+        share = f"{np.median(shares):.0%}" + f" ({min(shares):.0%} to {max(shares):.0%})" * (repeats > 1)
+        figures = f"{np.median(seconds):.1f}", f"{np.median(seconds) / count * 1e9:.3f}", share
+        rows.append(
+            [f"{side}^3 from {views}", f"{count / 1e9:.0f}", *figures, f"{count / np.median(inside) / 1e9:.1f}"]
+        )
     header = ["", "G updates", "seconds", "ns an update", "share in the kernel", "kernel, G updates a second and core"]
     return table(header, rows)
 
 
 def corrections(bench):
-    scan, _, geometry = bench.npy("cone512", scans.cone(512, 720))
+    scan, _, geometry = cone_npy(bench)
     counts, flat, rng = bench.folder / "counts.npy", bench.folder / "flat.npy", np.random.default_rng(0)
     gains = rng.normal(4e4, 400, (512, 512)) * (rng.random((512, 512)) > 1e-4)
     np.save(counts, np.array([gains * np.exp(-view) for view in np.load(scan, mmap_mode="r")], "u2"))
     np.save(flat, gains * rng.normal(1, 0.003, gains.shape))
     (bench.folder / "counts.toml").write_text(geometry.read_text().replace("line_integrals", "intensities"))
     options = "--geometry", bench.folder / "counts.toml", "--flats", flat, "--outliers", "--rings"
-    plain = fdk_run(bench, "--memory", "1.5GB")
-    corrected = bench.run(counts, *options, *scans.cube(512), "--memory", "1.5GB")
+    plain = fdk_run(bench, "--memory", "1.5GB", repeats=3)
+    corrected = bench.run(counts, *options, *scans.cube(512), "--memory", "1.5GB", repeats=3)
     rows = [
         [name, f"{run.seconds:.1f}", f"{run.seconds / plain.seconds:.2f}", f"{run.peak_memory / 1e6:.0f}"]
         for name, run in (
@@ -181,7 +195,7 @@ def iterative(bench):
     from benchmarks import rtk
 
     description = scans.cone(256, 360)
-    scan = bench.npy("cone256", description)
+    scan = cone_npy(bench, 256, 360)
     views = np.load(scan[0])
     theirs = RTK_SHARE * np.array(
         rtk.iterative_seconds(
