@@ -11,6 +11,7 @@ from support import circle, cone, fan, helix, lumpy, project, reconstruct
 import volrecon
 from volrecon._api.reconstruction import Reconstruction
 from volrecon._execution.executor import Venue
+from volrecon._execution.plan import plan_steps
 from volrecon._execution.progress import Progress
 from volrecon._geometry.boxes import Tiling
 
@@ -113,3 +114,16 @@ def test_a_block_reads_only_what_it_needs(keys, detector, most):
     filtered = Watched(np.zeros(filtering.shape, np.float32))
     backprojection.compute((slice(100, 116), slice(90, 110), slice(90, 110)), {"filtered": filtered})
     assert 0 < filtered.read.mean() < most
+
+
+@pytest.mark.parametrize(("method", "make"), [("fbp", fan), ("fdk", cone)])
+def test_a_file_that_is_filtered_in_bands_of_rows(method, make, tmp_path):
+    keys = {**make(circle(40)), "flip_rows": True}
+    views = project(lumpy(12, length=70), keys, (141, 30))
+    views[7, 50, 3] = np.nan
+    np.save(tmp_path / "views.npy", views)
+    job = Reconstruction(volrecon.open_scan(tmp_path / "views.npy", keys), method)
+    assert len(plan_steps(job.work(True), np.inf, 1)[0].parts(0)) == 3
+    volume = job.run(tmp_path / "volume.zarr", Venue(workers=1), False, Progress(False))
+    np.testing.assert_array_equal(volume, reconstruct(volrecon.Scan(views, keys)))
+    assert volume.record["repaired_pixels"] == 1

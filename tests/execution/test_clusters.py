@@ -8,12 +8,15 @@ import sys
 import uuid
 from pathlib import Path
 
+import psutil
 import pytest
 from clusters import free_port, wait_until
 from distributed import Client
 from support import COMMAND, reconstruct, run_command
 
 import volrecon
+from volrecon._cli.main import main
+from volrecon._execution import local_cluster
 
 RECIPES = Path(__file__).parents[2] / "cluster"
 
@@ -159,3 +162,19 @@ def test_a_script_needs_no_main_guard(example, tmp_path):
     printed = subprocess.check_output([sys.executable, tmp_path / "script.py", *example.command], text=True)
     assert (printed.count("started"), "worker process" in printed) == (1, True)
     example.check()
+
+
+@pytest.mark.parametrize("can_fork", [False, local_cluster._CAN_FORK])
+def test_local_workers_start_with_and_without_forking_and_leave_nothing(monkeypatch, can_fork):
+    monkeypatch.setattr(local_cluster, "_CAN_FORK", can_fork)
+    with local_cluster.local_cluster(3) as workers:
+        workers.client.wait_for_workers(3, timeout=120)
+        started = [psutil.Process(number) for number in workers.client.run(os.getpid).values()]
+        assert sum(process.ppid() == os.getpid() for process in started) == (1 if can_fork else 3)
+    assert not any(process.is_running() for process in started)
+
+
+def test_a_refused_command_ends_the_worker_that_it_started_early(example, capsys):
+    before = psutil.Process().children()
+    assert main([*example.command, "--method", "wfbp"]) == 2
+    assert psutil.Process().children() == before

@@ -53,15 +53,19 @@ def test_a_stopped_command_goes_on_from_its_finished_tasks(example, spy, process
     assert [path.name for path in example.output.parent.glob("volume*")] == ["volume.zarr"]
 
 
-def test_a_second_job_is_refused_and_a_killed_local_worker_is_replaced(example, spy, processes):
+@pytest.mark.parametrize("victim", [0, 1], ids=["the first", "the forked one"])
+def test_a_second_job_is_refused_and_a_killed_local_worker_is_replaced(example, spy, processes, victim):
     command = start_held(example, spy, processes)
     second = run_command(*example.command, "--overwrite", "--filter", "hann")
     assert (second.returncode, "another volrecon job" in second.stderr) == (2, True)
-    for worker in psutil.Process(command.pid).children():
-        worker.kill()
+    workers = psutil.Process(command.pid).children(recursive=True)
+    workers[victim].kill()
+    wait_until(lambda: len(spy.held()) == 3)
+    workers += psutil.Process(command.pid).children(recursive=True)
     spy.release()
     assert command.wait(120) == 0
     example.check()
+    wait_until(lambda: all(map(has_ended, workers)), 20)
     assert len({tile for _, tile in spy.executions()}) == example.TILES
 
 
@@ -114,11 +118,13 @@ def test_a_passing_fault_is_retried(example, disk):
 def test_tiles_that_a_lost_node_never_flushed_are_made_again(unfinished):
     (unfinished.output / "0/c/0/0/0").unlink()
     (unfinished.output / "0/c/0/1/0").write_bytes(b"")
-    (unfinished.output / ".scratch/done/volume/2.json").write_bytes(b"")
+    cut_off = unfinished.output / "0/c/1/0/0"
+    cut_off.write_bytes(cut_off.read_bytes()[:100])
+    (unfinished.output / ".scratch/done/volume/3.json").write_bytes(b"")
     filtered = unfinished.output / ".scratch/filtered/c/0/0/0"
     filtered.write_bytes(bytes(filtered.stat().st_size))
     stages = run(unfinished).record["stages"]
-    assert (stages["volume"]["resumed"], stages["filtered"]["computed"]) == (2, 1)
+    assert (stages["volume"]["resumed"], stages["filtered"]["computed"]) == (1, 1)
     unfinished.check()
 
 

@@ -111,3 +111,28 @@ def test_pickled_arrays_are_never_loaded(tmp_path):
     np.save(tmp_path / "v.npy", COUNTS.astype(object))
     with pytest.raises(volrecon.InputError, match="type object"):
         read(tmp_path / "v.npy")
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+def test_plain_tiffs_whose_remarks_differ_are_parsed_once(tmp_path, monkeypatch, byteorder):
+    for number, image in enumerate(COUNTS):
+        remarks = {"datetime": f"2020:01:01 10:00:{number:02}", "extratags": [(65000, "I", 1, number)]}
+        tifffile.imwrite(tmp_path / f"p{number}.tif", image, byteorder=byteorder, **remarks)
+    views = Views(volrecon.open_scan(tmp_path, KEYS)._views)
+    monkeypatch.delattr(tifffile, "TiffFile")
+    np.testing.assert_array_equal(views[np.arange(12), slice(0, 5)], COUNTS)
+
+
+@pytest.mark.parametrize("kind", ["turned", "other byte order", "other type"])
+def test_a_tiff_of_the_usual_size_is_not_taken_to_have_the_usual_layout(tmp_path, kind):
+    folder, images = tmp_path, list(COUNTS.astype("f4"))
+    images[6] = {"turned": images[6].T, "other type": COUNTS[6].astype("i4")}.get(kind, images[6])
+    for number, image in enumerate(images, 1):
+        order = ">" if (number, kind) == (7, "other byte order") else "<"
+        tifffile.imwrite(folder / f"p{number}.tif", image, metadata=None, byteorder=order)
+    assert (folder / "p7.tif").stat().st_size == (folder / "p1.tif").stat().st_size
+    if kind == "other byte order":
+        np.testing.assert_array_equal(read(folder), COUNTS)
+    else:
+        with pytest.raises(volrecon.InputError, match=r"p7\.tif"):
+            read(folder)

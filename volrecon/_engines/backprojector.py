@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from volrecon._geometry.boxes import Box, Shape, covering, runs, shape_of
 from volrecon._geometry.grid import Grid
 from volrecon._geometry.orbit import Orbit
-from volrecon._kernels.cone import add_cone
+from volrecon._kernels.cone import Support, add_cone
 from volrecon._kernels.layout import Block, whole_vectors
 from volrecon._kernels.sampling import BATCH, CURVED, FLAT, PARALLEL, TAPS, Detector
 from volrecon._kernels.stack import add_stack
 
-_MARGIN = 2  # columns on either side that cubic interpolation reaches
+COLUMN_MARGIN = 2  # columns on either side that cubic interpolation reaches
 
 
 def slice_spans(grid: Grid, box: Box, radius: float, bottom: Any, top: Any) -> NDArray:
@@ -50,7 +50,9 @@ class Backprojector(ABC):
         self.orbit, self.grid, self.radius, self.taps = orbit, grid, radius, TAPS[interpolation]
         self.reach = min(radius, grid.radii()[1])
         u = orbit.u_touching(self.reach)
-        self.columns = range(math.floor(orbit.column_at(-u)) - _MARGIN, math.ceil(orbit.column_at(u)) + _MARGIN + 1)
+        self.columns = range(
+            math.floor(orbit.column_at(-u)) - COLUMN_MARGIN, math.ceil(orbit.column_at(u)) + COLUMN_MARGIN + 1
+        )
 
     @property
     @abstractmethod
@@ -70,7 +72,7 @@ class Backprojector(ABC):
     def columns_read(self, tile: Shape) -> int:
         """The most columns of a batch of views that a block of shape `tile` usually reads."""
         diagonal = math.hypot(tile[1] * self.grid.voxel_size[1], tile[2] * self.grid.voxel_size[2])
-        return min(len(self.columns), math.ceil(1.5 * diagonal / self.orbit.pixel_at_axis) + 2 * _MARGIN)
+        return min(len(self.columns), math.ceil(1.5 * diagonal / self.orbit.pixel_at_axis) + 2 * COLUMN_MARGIN)
 
     def batch_size(self, tile: Shape) -> int:
         """The most samples that a block holds at a time."""
@@ -82,7 +84,9 @@ class Backprojector(ABC):
 
     def _columns_at(self, us: NDArray) -> slice:
         positions = self.orbit.column_at(us) - self.columns.start
-        return covering(positions.min() - _MARGIN, positions.max() + _MARGIN, len(self.columns), least=2 * _MARGIN)
+        return covering(
+            positions.min() - COLUMN_MARGIN, positions.max() + COLUMN_MARGIN, len(self.columns), least=2 * COLUMN_MARGIN
+        )
 
     def _detector(self, first_column: int, central_row: float = 0.0, first_row: int = 0) -> Detector:
         orbit = self.orbit
@@ -128,7 +132,7 @@ class ConeBackprojector(Backprojector):
     Those rows reach one beyond the detector, repeating its edge, so that the outer half of an edge pixel counts.
     """
 
-    power = 2
+    power, support = 2, Support()
 
     def __init__(self, orbit: Orbit, grid: Grid, radius: float, interpolation: str) -> None:
         super().__init__(orbit, grid, radius, interpolation)
@@ -184,5 +188,6 @@ class ConeBackprojector(Backprojector):
             rows = slice(min(rows.start, len(self.rows) - length), min(rows.start + length, len(self.rows)))
             columns = self._columns_at(us)
             detector = self._detector(columns.start, orbit.row_at(0.0) - self.rows.start, rows.start)
-            add_cone(block, filtered[views, columns, rows], self._table(views), detector, self.taps, self.power)
+            batch = filtered[views, columns, rows]
+            add_cone(block, batch, self._table(views), detector, self.taps, self.power, self.support)
         return block.voxels()

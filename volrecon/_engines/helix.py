@@ -18,6 +18,7 @@ from volrecon._kernels.resampling import rebin
 from volrecon._kernels.sampling import BATCH, CURVED, FLAT
 
 _PLANE_SHIFT = 0.25  # rows, the most by which taking a voxel to its nearest plane moves it on the detector
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _FLAT_SHARE = 0.6  # of the detector's height, where rows have full weight
 
 
@@ -173,6 +174,7 @@ class HelixBackprojector(Backprojector):
                 shape=CURVED if orbit.curved else FLAT,
                 row_scale=np.float32(grid.voxel_size[0] * orbit.source_to_detector / orbit.row_pitch),
             )
-            angles = self.orbit.angles[directions]
-            add_helix(block, part, angles, levels[turns], detector, self.taps, self._path(turns.start))
+            # Planes at the same distances in every direction would leave rings; staggered, their errors cancel.
+            angles, phases = self.orbit.angles[directions], views[0] * _GOLDEN_RATIO % 1
+            add_helix(block, part, angles, phases, levels[turns], detector, self.taps, self._path(turns.start))
         return block.voxels()

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._engines.backprojector import ConeBackprojector, slice_spans
+from volrecon._engines.backprojector import COLUMN_MARGIN, ConeBackprojector, slice_spans
 from volrecon._engines.filters import HilbertFilter
 from volrecon._geometry.angles import usual_step
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import Field, Grid
 from volrecon._geometry.orbit import TURN, Orbit
+from volrecon._kernels.cone import Support
 from volrecon._kernels.layout import transpose_images
 from volrecon._kernels.resampling import cubic_weights, sample_rows
 
@@ -81,6 +82,27 @@ class TamBackprojector(ConeBackprojector):
     def __init__(self, window: TamWindow, grid: Grid, interpolation: str) -> None:
         self.window = window
         super().__init__(window.orbit, grid, window.radius, interpolation)
+        self.support = self._window_bounds()
+
+    def window_weights(self) -> NDArray:
+        """For [row, column] of the filtered views."""
+        us = self.orbit.us[0] + np.array(self.columns) * self.orbit.column_pitch
+        inside = self.window.weights(us, self.orbit.vs[0] + np.array(self.rows) * self.orbit.row_pitch)
+        inside[[0, -1]] = 0
+        return inside
+
+    def _window_bounds(self) -> Support:
+        """Straight lines beyond which interpolation meets only zeros. The window fills little over half its rows."""
+        rows, columns = np.nonzero(self.window_weights())
+        bounds = []
+        for sign in (-1, 1):
+            edge = np.full(len(self.columns), -1.0 * len(self.rows))
+            np.maximum.at(edge, columns, sign * rows)
+            first, last = columns.min(), columns.max()
+            slope = (edge[last] - edge[first]) / max(1, last - first)
+            reach = (sign * rows - slope * columns).max() + COLUMN_MARGIN * abs(slope) + 1.01
+            bounds += [sign * reach, sign * slope]
+        return Support(*np.array(bounds, np.float32))
 
     def _rows_needed(self) -> range:
         half = abs(self.window.edges(-self.orbit.u_touching(self.reach))[0]) + self.window.softness
@@ -133,6 +155,7 @@ class KappaFilter:
 
     def __init__(self, backprojector: TamBackprojector, window_name: str, cutoff: float) -> None:
         self._window, orbit = backprojector.window, backprojector.orbit
+        self._backprojector = backprojector
         self._rows, self._columns = backprojector.rows, backprojector.columns
         angle_step = orbit.column_pitch / orbit.source_to_detector if orbit.curved else 0.0
         self._hilbert = HilbertFilter(
@@ -164,9 +187,7 @@ class KappaFilter:
             [np.interp(vs / window.scale, column, np.arange(self.line_count)) for column in heights.T], axis=1
         )
         below, weights = _cubic_table(lines, self.line_count)
-        inside = window.weights(us, vs)
-        inside[[0, -1]] = 0
-        weights *= (inside / TURN)[..., None]
+        weights *= (self._backprojector.window_weights() / TURN)[..., None]
 
         distance, v = orbit.source_to_detector, orbit.vs[:, None]
         cosines = distance / np.hypot(orbit.level_distance(between), v)
@@ -175,10 +196,9 @@ class KappaFilter:
         gains = (np.asarray(cosines * rate, np.float32) for rate in (1 / 2, column_rate / 2, row_rate / 4))
         return onto_lines, (below, weights), *gains
 
-    def apply(self, images: NDArray, steps: NDArray) -> NDArray:
-        """From neighbouring views [view, row, column], `steps` apart, the filtered ones between them."""
+    def apply(self, images: NDArray, steps: NDArray, filtered: NDArray) -> None:
+        """From neighbouring views [view, row, column], `steps` apart, make the `filtered` ones between them."""
         onto_lines, onto_rows, by_view, by_column, by_row = self._tables
-        filtered = np.empty((len(steps), len(self._columns), len(self._rows)), np.float32)
         on_lines, on_rows = (np.empty(table[0].shape, np.float32) for table in (onto_lines, onto_rows))
         by_columns = np.empty((1, len(self._columns), self.line_count), np.float32)
         by_lines = np.empty((1, self.line_count, len(self._columns)), np.float32)
@@ -193,7 +213,6 @@ class KappaFilter:
             transpose_images(by_columns, by_lines)
             sample_rows(_padded(by_lines[0]), *onto_rows, on_rows)
             transpose_images(on_rows[None], filtered[view : view + 1])
-        return filtered
 
 
 def _padded(image: NDArray) -> NDArray:

@@ -1,5 +1,7 @@
 """Back-projection of cone-beam views from sources on a circle or a helix."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,7 +33,9 @@ from volrecon._kernels.vector import (
     greatest,
     load,
     maximum,
+    minimum,
     pointer,
+    prefetch,
     splat,
     store,
     where_positive,
@@ -44,7 +48,18 @@ _SLOPE, _INTERCEPT, _WEIGHTS = 0, BATCH, 2 * BATCH  # the float work array
 _OFFSET, _WINDOWS = 0, BATCH  # the integer one
 
 
-def add_cone(block: Block, views: NDArray, table: NDArray, detector: Detector, taps: int, power: int) -> None:
+class Support(NamedTuple):
+    """Views are zero below row `bottom + bottom_slope * column`, and likewise above the top."""
+
+    bottom: np.float32 = np.float32(-1e9)
+    bottom_slope: np.float32 = np.float32(0)
+    top: np.float32 = np.float32(1e9)
+    top_slope: np.float32 = np.float32(0)
+
+
+def add_cone(
+    block: Block, views: NDArray, table: NDArray, detector: Detector, taps: int, power: int, support: Support
+) -> None:
     """Add filtered `views` [view, column, row], weighted by one over the distance to the `power` of 1 or 2.
 
     A voxel beyond the rows that were read gets the nearest row or nothing, so those rows must be zero if it is kept.
@@ -53,7 +68,7 @@ def add_cone(block: Block, views: NDArray, table: NDArray, detector: Detector, t
     for batch, batch_table in batches(views, table, taps):
         padded = with_rows(batch, max(batch.shape[2], 2 * WIDEST))
         lines = block.sums, block.spans, block.ys, block.xs, block.first_slice
-        _add_cone(*lines, padded, batch_table, detector, power, *work, lane_numbers(), (0,) * taps)
+        _add_cone(*lines, padded, batch_table, detector, support, power, *work, lane_numbers(), (0,) * taps)
 
 
 @inline
@@ -76,10 +91,38 @@ def _rows(z: Floats, floats: Pointer, low: int, high: int) -> Floats:
     return clamp(fma(z, floats[_SLOPE], floats[_INTERCEPT]), low, high - 1.001)
 
 
+@inline
+def _add_vectors(lanes: Floats, line: Pointer, z: float, members: int, scan: tuple, taps: int) -> None:
+    """Add the views to as many as four vectors of slices, in one pass."""
+    (data, count, rows, low, ints, floats), step = scan, width(lanes)
+    high, za = low + rows, lanes + z
+    for member in range(members):
+        _store_windows(lanes, advance(ints, _WINDOWS + member * BATCH), floats, z + member * step, low, high)
+    zb, zc, zd = za + step, za + 2 * step, za + 3 * step
+    at = min(1, members - 1) * step, min(2, members - 1) * step, (members - 1) * step
+    a, b, c, d = load(lanes, line, 0), load(lanes, line, at[0]), load(lanes, line, at[1]), load(lanes, line, at[2])
+    for view in range(count):
+        own, starts = advance(floats, view), advance(ints, _WINDOWS + view)
+        source, weights = advance(data, ints[_OFFSET + view]), advance(own, _WEIGHTS)
+        a = a + sample_window(_rows(za, own, low, high), starts[0], source, rows, weights, taps)
+        if members > 1:
+            b = b + sample_window(_rows(zb, own, low, high), starts[BATCH], source, rows, weights, taps)
+        if members > 2:
+            c = c + sample_window(_rows(zc, own, low, high), starts[2 * BATCH], source, rows, weights, taps)
+        if members > 3:
+            d = d + sample_window(_rows(zd, own, low, high), starts[3 * BATCH], source, rows, weights, taps)
+    # Absent members share the place of the last, which is therefore stored after them.
+    store(line, at[2], d)
+    store(line, at[1], c)
+    store(line, at[0], b)
+    store(line, 0, a)
+
+
 @kernel
 def _add_cone(
     sums: NDArray, spans: NDArray, ys: NDArray, xs: NDArray, first_slice: float, views: NDArray, table: NDArray,
-    detector: Detector, power: int, ints_array: NDArray, floats_array: NDArray, numbers: tuple, tap_marks: tuple,
+    detector: Detector, support: Support, power: int, ints_array: NDArray, floats_array: NDArray, numbers: tuple,
+    tap_marks: tuple,
 ) -> None:  # fmt: skip
     lanes, step, taps = from_tuple(numbers), len(numbers), len(tap_marks)
     count, columns, rows = views.shape
@@ -99,43 +142,31 @@ def _add_cone(
                 slope, height = nearness * detector.row_scale, load(lanes, pointer(table), HEIGHT * BATCH + at)
                 store(floats, _SLOPE + at, slope)
                 store(floats, _INTERCEPT + at, detector.central_row - slope * height)
-                run = 1.0 / slope
+                bottom = maximum(fma(column, support.bottom_slope, support.bottom), low)
+                top, run = minimum(fma(column, support.top_slope, support.top), high), 1.0 / slope
                 steepest = maximum(slope, steepest)
-                lowest = maximum(fma(run, detector.central_row - low, first_slice - height), lowest)
-                highest = maximum(fma(run, high - detector.central_row, height - first_slice), highest)
-            z = max(spans[iy, ix, 0], int(-greatest(lowest)) - 1) // step * step
-            end = min(spans[iy, ix, 1], int(greatest(highest)) + 2)
-            windowed = fits_window(lanes, greatest(steepest))
+                lowest = maximum(fma(run, detector.central_row - bottom, first_slice - height), lowest)
+                highest = maximum(fma(run, top - detector.central_row, height - first_slice), highest)
+            start = max(spans[iy, ix, 0], int(0.99 - greatest(lowest)))
+            end = min(spans[iy, ix, 1], int(greatest(highest) + 1.01))
+            vectors = (end - start + step - 1) // step
+            start = min(start, sums.shape[2] - vectors * step)
             line = advance(pointer(sums), (iy * len(xs) + ix) * sums.shape[2])
-            while windowed and z + (_GROUP - 1) * step < end:
-                for member in range(_GROUP):
-                    windows = advance(ints, _WINDOWS + member * BATCH)
-                    _store_windows(lanes, windows, floats, first_slice + z + member * step, low, high)
-                za = lanes + (first_slice + z)
-                zb, zc, zd = za + step, za + 2 * step, za + 3 * step
-                a, b = load(lanes, line, z), load(lanes, line, z + step)
-                c, d = load(lanes, line, z + 2 * step), load(lanes, line, z + 3 * step)
-                for view in range(count):
-                    own, starts = advance(floats, view), advance(ints, _WINDOWS + view)
-                    source, weights = advance(data, ints[_OFFSET + view]), advance(own, _WEIGHTS)
-                    a = a + sample_window(_rows(za, own, low, high), starts[0], source, rows, weights, taps)
-                    b = b + sample_window(_rows(zb, own, low, high), starts[BATCH], source, rows, weights, taps)
-                    c = c + sample_window(_rows(zc, own, low, high), starts[2 * BATCH], source, rows, weights, taps)
-                    d = d + sample_window(_rows(zd, own, low, high), starts[3 * BATCH], source, rows, weights, taps)
-                store(line, z, a)
-                store(line, z + step, b)
-                store(line, z + 2 * step, c)
-                store(line, z + 3 * step, d)
-                z += _GROUP * step
-            while z < end:
-                _store_windows(lanes, advance(ints, _WINDOWS), floats, first_slice + z, low, high)
-                a, za = load(lanes, line, z), lanes + (first_slice + z)
-                for view in range(count):
-                    row = _rows(za, advance(floats, view), low, high)
-                    source, weights = advance(data, ints[_OFFSET + view]), advance(floats, _WEIGHTS + view)
-                    if windowed:
-                        a = a + sample_window(row, ints[_WINDOWS + view], source, rows, weights, taps)
+            for z in range(start, end + WIDEST, WIDEST):
+                prefetch(line, 2 * sums.shape[2] + z)  # short runs of slices escape the processor's own guess
+            if fits_window(lanes, greatest(steepest)):
+                for done in range(0, vectors, _GROUP):
+                    z, members = start + done * step, min(_GROUP, vectors - done)
+                    scan = data, count, rows, low, ints, floats
+                    if members == _GROUP:  # apart, so that the usual case has no tests in its loop
+                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), _GROUP, scan, taps)
                     else:
-                        a = a + sample_anywhere(row, source, rows, weights, taps)
-                store(line, z, a)
-                z += step
+                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), members, scan, taps)
+                continue
+            for z in range(start, start + vectors * step, step):
+                total, zs = load(lanes, line, z), lanes + (first_slice + z)
+                for view in range(count):
+                    source, weights = advance(data, ints[_OFFSET + view]), advance(floats, _WEIGHTS + view)
+                    row = _rows(zs, advance(floats, view), low, high)
+                    total = total + sample_anywhere(row, source, rows, weights, taps)
+                store(line, z, total)

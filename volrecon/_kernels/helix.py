@@ -39,12 +39,13 @@ _MOST_COLUMNS = 2**20
 
 
 def add_helix(
-    block: Block, views: NDArray, angles: NDArray, heights: NDArray, detector: Detector, taps: int, helix: Helix
-) -> None:
+    block: Block, views: NDArray, angles: NDArray, phases: NDArray, heights: NDArray, detector: Detector, taps: int,
+    helix: Helix,
+) -> None:  # fmt: skip
     """Add, for each direction of `views` [half turn, direction, column, row], the weighted mean over the half turns.
 
-    `angles` are those of half turn 0, and `heights` [half turn, direction] are in slices.
-    A voxel that no half turn sees from some direction becomes NaN.
+    `angles` are those of half turn 0, and `heights` [half turn, direction] are in slices. A direction's plane 0 lies
+    its phase, a share of their spacing, beyond the axis. A voxel that no half turn sees from a direction becomes NaN.
     """
     if heights.shape != views.shape[:2] or len(angles) != views.shape[1]:
         raise ValueError(f"views {views.shape} do not fit heights {heights.shape} and {len(angles)} angles")
@@ -55,7 +56,7 @@ def add_helix(
         columns = math.ceil((tile - 1) * diagonal * detector.column_scale) + 12
         if planes * columns <= _MOST_CELLS:
             break
-    directions = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
+    directions = np.stack([np.cos(angles), np.sin(angles), phases], axis=1).astype(np.float32)
     scan = with_rows(views, max(views.shape[3], 2 * WIDEST)), directions, heights.T.astype(np.float32, order="C")
     cells = aligned_empty((_GROUP, planes, columns, CELL)), np.zeros((_GROUP, planes, 2), np.int32)
     lines = np.zeros(_LINES, np.int64), aligned_zeros((2, _LINES))
@@ -66,9 +67,10 @@ def add_helix(
 
 
 @inline
-def _first_cell(y: float, x: float, cos: float, sin: float, shape: tuple, detector: Detector, helix: Helix) -> tuple:
-    """The plane and the column at which the cells start that are centred on (y, x). Plane 0 holds the axis."""
-    plane = math.floor((cos * y - sin * x) / helix.plane_spacing + 0.5)
+def _first_cell(y: float, x: float, direction: tuple, shape: tuple, detector: Detector, helix: Helix) -> tuple:
+    """The plane and the column at which the cells start that are centred on (y, x)."""
+    cos, sin, phase = direction
+    plane = math.floor((cos * y - sin * x) / helix.plane_spacing + 0.5 - phase)
     column = math.floor((cos * x + sin * y) * detector.column_scale + detector.central_column)
     return plane - shape[1] // 2, column - shape[2] // 2
 
@@ -81,18 +83,18 @@ def _slot(line: int, view: int, taps: int) -> int:
 
 @inline
 def _place_lines(
-    lanes: Floats, places: Pointer, count: int, cos: float, sin: float, member: int, first: tuple, shape: tuple,
+    lanes: Floats, places: Pointer, count: int, direction: tuple, member: int, first: tuple, shape: tuple,
     detector: Detector, helix: Helix, taps: int, offsets: Pointer, weights: Pointer, used: Pointer, ints: Pointer,
 ) -> None:  # fmt: skip
     """Note the cells that each line takes from a direction, and for each plane the range of those `used`."""
-    (_, planes, columns, _), per_mm = shape, np.float32(1) / helix.plane_spacing
-    below_axis = int(helix.radius * per_mm) + 1  # added, so that no plane's number is negative
+    (cos, sin, phase), (_, planes, columns, _), per_mm = direction, shape, np.float32(1) / helix.plane_spacing
+    below_axis = int(helix.radius * per_mm) + 2  # added, so that no plane's number is negative
     for plane in range(planes):
         used[2 * plane], used[2 * plane + 1] = columns, 0
     for at in range(0, count, width(lanes)):
         ys, xs = load(lanes, places, at), load(lanes, places, _LINES + at)
         column = fma(fma(xs, cos, ys * sin), detector.column_scale, detector.central_column)
-        on_plane = whole(fma(fma(ys, cos, xs * -sin), per_mm, below_axis + 0.5)) - (below_axis + first[0])
+        on_plane = whole(fma(fma(ys, cos, xs * -sin), per_mm, below_axis + 0.5 - phase)) - (below_axis + first[0])
         store(ints, 2 * WIDEST, on_plane)
         for parity in range(2):
             slot, own = _slot(at, 2 * member + parity, taps), column + parity * helix.odd_shift
@@ -127,16 +129,17 @@ def _add_helix(
         for z in range(start // step * step, end, SLAB):
             slices, low = min(SLAB, end - z), first_slice + np.float32(z)
             for direction in range(len(directions)):
-                member, cos, sin = direction % _GROUP, directions[direction, 0], directions[direction, 1]
-                first = _first_cell(y, x, cos, sin, cells.shape, detector, helix)
+                member, phase = direction % _GROUP, directions[direction, 2]
+                frame = directions[direction, 0], directions[direction, 1], phase
+                first = _first_cell(y, x, frame, cells.shape, detector, helix)
                 _place_lines(
-                    lanes, pointer(places), count, cos, sin, member, first, cells.shape, detector, helix, taps, offsets,
+                    lanes, pointer(places), count, frame, member, first, cells.shape, detector, helix, taps, offsets,
                     weights, advance(pointer(used), 2 * member * planes), work[1],
                 )  # fmt: skip
                 view = advance(pointer(views), direction * views.shape[2] * views.shape[3])
                 levels = advance(pointer(heights), direction * heights.shape[1])
                 for plane in range(planes):
-                    along, stop = np.float32(first[0] + plane) * helix.plane_spacing, used[member, plane, 1]
+                    along, stop = (np.float32(first[0] + plane) + phase) * helix.plane_spacing, used[member, plane, 1]
                     for at in range(used[member, plane, 0], stop, step):
                         own = advance(pointer(cells), ((member * planes + plane) * columns + at) * CELL)
                         fill_cells(

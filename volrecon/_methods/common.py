@@ -39,12 +39,13 @@ class FilterStage(Stage):
 class BackprojectionStage(Stage):
     name, activity, chunk = VOLUME, "back-projecting", VOLUME_CHUNK
 
-    def __init__(self, backprojector: Backprojector, updates_a_second: float, slices: int = 128) -> None:
+    def __init__(self, backprojector: Backprojector, updates_a_second: float, *blocks: Shape) -> None:
+        """`blocks` are the largest shape, and those that it should shrink through."""
         self.backprojector, self.shape = backprojector, backprojector.grid.shape
-        self._rate, self._slices = updates_a_second, slices
+        self._rate, self._blocks = updates_a_second, blocks
 
     def tiles(self) -> Iterator[Shape]:
-        return halvings(self.shape, (self._slices, 512, 512), (64, 512, 512), VOLUME_CHUNK)
+        return halvings(self.shape, *self._blocks, VOLUME_CHUNK)
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         return self.backprojector.backproject(inputs[FILTERED], box)

@@ -33,7 +33,7 @@ def plan_planar(
     engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
     stages = (
         FilterSlices(scan, grid, engine, backprojector.filtered_shape),
-        BackprojectionStage(backprojector, 2e10, 64),
+        BackprojectionStage(backprojector, 2e10, (64, 512, 512)),
     )
     return Recipe(grid, stages, notes or [redundancy.note], [*warnings, *redundancy.warnings], redundancy.outer_edges)
 

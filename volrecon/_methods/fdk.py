@@ -27,7 +27,10 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
     )
     backprojector = ConeBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation)
     engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
-    stages = _FilterViews(backprojector, engine), BackprojectionStage(backprojector, 7e9)
+    stages = (
+        _FilterViews(backprojector, engine),
+        BackprojectionStage(backprojector, 7e9, (128, 512, 512), (64, 512, 512)),
+    )
     return Recipe(grid, stages, [redundancy.note], redundancy.warnings, redundancy.outer_edges)
 
 

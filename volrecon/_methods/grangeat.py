@@ -55,7 +55,7 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe
         _Lines(lines, remedy),
         _Radon(space, lines),
         _Meridians(space, slices),
-        BackprojectionStage(slices, 1e10, 64),
+        BackprojectionStage(slices, 1e10, (64, 512, 512)),
     )
     return Recipe(grid, stages, notes, warnings, outer_edges=())
 

@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from volrecon._engines.katsevich import KappaFilter, TamBackprojector, TamWindow
 from volrecon._errors import InputError
 from volrecon._geometry.angles import gap_warnings, usual_step
-from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.boxes import Box, Shape, runs
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
 from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings
+
+_VIEWS_AT_A_TIME = 16
 
 
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
@@ -32,7 +34,11 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
     if field.top <= field.bottom:
         raise InputError(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees, too few for any voxel.")
     backprojector = TamBackprojector(window, request.resolve(field), settings.interpolation)
-    stages = _FilterViews(backprojector, settings), BackprojectionStage(backprojector, 3e9)
+    # Tall blocks, since the views at either end of one reach few of its slices.
+    stages = (
+        _FilterViews(backprojector, settings),
+        BackprojectionStage(backprojector, 3e9, (256, 512, 256), (256, 128, 256)),
+    )
     used = abs(orbit.feed) / window.largest_feed
     notes = [f"exact; the pitch is {used:.0%} of the largest that the detector allows"]
     return Recipe(backprojector.grid, stages, notes, gap_warnings(window.steps.max(), usual_step(orbit.angles)))
@@ -42,8 +48,6 @@ class _FilterViews(FilterStage):
     def __init__(self, backprojector: TamBackprojector, settings: Settings) -> None:
         super().__init__(backprojector.filtered_shape)
         self._window, self._engine = backprojector.window, KappaFilter(backprojector, settings.filter, settings.cutoff)
-        if self.shape[2] < 2 * self.chunk[2]:
-            self.chunk = (*self.chunk[:2], self.shape[2])
 
     def tiles(self) -> Iterator[Shape]:
         # Kappa lines cross the rows, so fewer rows would save nothing.
@@ -51,11 +55,14 @@ class _FilterViews(FilterStage):
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         window = self._window
-        images = inputs[VIEWS][window.order[box[0].start : box[0].stop + 1], slice(0, window.orbit.rows)]
-        return self._engine.apply(images, window.steps[box[0]])[:, :, box[2]]
+        filtered = np.empty((box[0].stop - box[0].start, *self.shape[1:]), np.float32)
+        for views in runs(box[0].start, box[0].stop, _VIEWS_AT_A_TIME):
+            images = inputs[VIEWS][window.order[views.start : views.stop + 1], slice(0, window.orbit.rows)]
+            self._engine.apply(images, window.steps[views], filtered[views.start - box[0].start :])
+        return filtered[:, :, box[2]]
 
     def cost(self, tile: Shape) -> Cost:
         orbit = self._window.orbit
         image, lines = orbit.rows * orbit.columns, self._engine.line_count * orbit.columns
-        memory = FLOAT * ((tile[0] + 20) * image + 30 * lines + math.prod(tile))
+        memory = FLOAT * ((min(tile[0], 2 * _VIEWS_AT_A_TIME) + 20) * image + 30 * lines + math.prod(tile))
         return Cost(memory, FLOAT * (tile[0] + 1) * image, tile[0] * (image + lines) / FILTER_RATE)

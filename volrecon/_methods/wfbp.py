@@ -43,7 +43,10 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
             f"at pitch {orbit.pitch:.3g} some voxels more than {safe:.4g} mm from the axis miss the detector from "
             f"some directions, by up to {lacking:.1f} rows. The nearest row stands in, so they are estimates."
         )
-    stages = _RebinAndFilter(backprojector, settings), BackprojectionStage(backprojector, 6e9)
+    stages = (
+        _RebinAndFilter(backprojector, settings),
+        BackprojectionStage(backprojector, 5e9, (128, 512, 512), (128, 256, 256)),
+    )
     return Recipe(grid, stages, [f"rebinned to {helix.directions} parallel directions"], warnings)
 
 

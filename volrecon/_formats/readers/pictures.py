@@ -31,7 +31,8 @@ class PlainLayout:
     @classmethod
     def of(cls, tiff: Any, content: bytes, image: NDArray) -> "PlainLayout | None":
         page = tiff.pages[0]
-        if image.ndim != 2 or not page.is_final or not 0 < len(content) - image.nbytes <= _LONGEST_HEADER:
+        is_plain = page.is_final and image.ndim == 2 and (page.shape, page.dtype) == (image.shape, image.dtype)
+        if not is_plain or not 0 < len(content) - image.nbytes <= _LONGEST_HEADER:
             return None
         remarks = (tag for tag in page.tags if tag.dtype == _TEXT or tag.code >= _FIRST_VENDOR_TAG)
         free = [(page.dataoffsets[0], image.nbytes), *((tag.valueoffset, tag.valuebytecount) for tag in remarks)]
