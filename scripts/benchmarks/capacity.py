@@ -44,7 +44,7 @@ def memory(bench):
 
 
 def workers(bench):
-    one, all_cores = fdk_run(bench, cores=1), fdk_run(bench)
+    one, all_cores = fdk_run(bench, cores=1, repeats=3), fdk_run(bench, repeats=3)
     rows = [
         [1, f"{one.seconds:.1f}", "1"],
         [bench.cores, f"{all_cores.seconds:.1f}", f"{one.seconds / all_cores.seconds:.2f}"],
@@ -101,7 +101,7 @@ def _steps(side, views, cores):
 
 def model(bench):
     """The planner's tasks for 4096^3, at the cost for each unit of work that the 512^3 run measured."""
-    run, small = fdk_run(bench), _steps(512, 720, bench.cores)
+    run, small = fdk_run(bench, repeats=3), _steps(512, 720, bench.cores)
     pace = [run.stage_seconds(step.stage.name) / (step.full_tasks * step.cost.seconds) for step in small[:3]]
     rows = []
     for cores in (16, 64, 256, 1024):

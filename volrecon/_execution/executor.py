@@ -35,7 +35,7 @@ from volrecon._methods.stage import FLOAT
 
 _WORTH_PROCESSES = 20  # core seconds, above which a Python call starts the local cluster
 _SCRATCH_IN_MEMORY = 2**28
-_START_SECONDS = 2
+_START_SECONDS = 1
 ITERATIONS = "iterations"  # the name of a loop among the reports
 Reports = dict[str, Report]
 

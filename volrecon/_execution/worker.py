@@ -12,11 +12,13 @@ import threading
 
 from volrecon._execution.local_cluster import FORKED
 
+_BLAS = "scipy.linalg.cython_blas"
+
 
 def _load_libraries() -> None:
     gc.disable()
     # numba would import scipy.linalg, only to learn whether its np.cov may use BLAS.
-    sys.modules["scipy.linalg.cython_blas"] = None  # type: ignore[assignment]
+    sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
     import distributed  # noqa: F401
     import numpy as np
 
@@ -24,7 +26,8 @@ def _load_libraries() -> None:
     from volrecon._kernels.layout import clear_nans
 
     clear_nans(np.zeros((1, 1, 1), np.float32))  # the first kernel sets numba up
-    del sys.modules["scipy.linalg.cython_blas"]
+    if sys.modules[_BLAS] is None:
+        del sys.modules[_BLAS]
     gc.freeze()  # the libraries' objects never die, so collections need not visit them
     gc.enable()
 

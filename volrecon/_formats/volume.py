@@ -20,7 +20,8 @@ class Volume:
     """Linear attenuation in 1/mm, or in Hounsfield units if asked for, as [z, y, x].
 
     Index it like an array, or take it whole with `numpy.asarray`.
-    Get one from `reconstruct` or `open_volume`. A stored volume is read only as far as it is indexed.
+    Get one from `reconstruct` or `open_volume`; the constructor is private.
+    A stored volume is read only as far as it is indexed.
     """
 
     def __init__(self, voxels: Any, voxel_size: Any, origin: Any, record: dict[str, Any]) -> None:

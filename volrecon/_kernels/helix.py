@@ -35,6 +35,7 @@ _GROUP = 2  # directions whose cells are held at a time, in the second cache
 _TILE = 32  # lines a side that share cells, at most
 _LINES = _TILE**2
 _MOST_CELLS = 1024  # for a direction and a tile
+_CELLS_A_LINE = 24  # on a coarser grid, lines do better with cells of their own
 _MOST_COLUMNS = 2**20
 
 
@@ -49,13 +50,7 @@ def add_helix(
     """
     if heights.shape != views.shape[:2] or len(angles) != views.shape[1]:
         raise ValueError(f"views {views.shape} do not fit heights {heights.shape} and {len(angles)} angles")
-    diagonal = math.hypot(*(np.abs(np.diff(axis)).max(initial=0) for axis in (block.ys, block.xs)))
-    for tile in range(_TILE, 0, -1):
-        # With room for rounding and for the taps.
-        planes = math.ceil((tile - 1) * diagonal / helix.plane_spacing) + 5
-        columns = math.ceil((tile - 1) * diagonal * detector.column_scale) + 12
-        if planes * columns <= _MOST_CELLS:
-            break
+    tile, planes, columns = _tiling(block, detector, helix)
     directions = np.stack([np.cos(angles), np.sin(angles), phases], axis=1).astype(np.float32)
     scan = with_rows(views, max(views.shape[3], 2 * WIDEST)), directions, heights.T.astype(np.float32, order="C")
     cells = aligned_empty((_GROUP, planes, columns, CELL)), np.zeros((_GROUP, planes, 2), np.int32)
@@ -64,6 +59,17 @@ def add_helix(
     work = aligned_zeros((WORK_FLOATS,)), aligned_zeros((max(WORK_INTS, 3 * WIDEST),), np.int32)
     volume = block.sums, block.spans, block.ys, block.xs, block.first_slice, tile
     _add_helix(*volume, *scan, detector, helix, *cells, *lines, *taken, *work, lane_numbers(), (0,) * taps)
+
+
+def _tiling(block: Block, detector: Detector, helix: Helix) -> tuple[int, int, int]:
+    """The side of a tile, and the planes and columns that hold it from any direction, with room for the taps."""
+    diagonal = math.hypot(*(np.abs(np.diff(axis)).max(initial=0) for axis in (block.ys, block.xs)))
+    for tile in range(_TILE, 0, -1):
+        planes = math.ceil((tile - 1) * diagonal / helix.plane_spacing) + 5
+        columns = math.ceil((tile - 1) * diagonal * detector.column_scale) + 12
+        if planes * columns <= min(_MOST_CELLS, _CELLS_A_LINE * tile**2):
+            break
+    return tile, planes, columns
 
 
 @inline
