@@ -44,12 +44,11 @@ def memory(bench):
 
 
 def workers(bench):
-    one, all_cores = fdk_run(bench, cores=1, repeats=3), fdk_run(bench, repeats=3)
-    rows = [
-        [1, f"{one.seconds:.1f}", "1"],
-        [bench.cores, f"{all_cores.seconds:.1f}", f"{one.seconds / all_cores.seconds:.2f}"],
-    ]
-    return table(["workers", "seconds", "speed"], rows)
+    """In turns, so that a change in the machine's speed meets both."""
+    pairs = np.array([[fdk_run(bench, cores=cores).seconds for cores in (1, bench.cores)] for _ in range(5)])
+    (one, all_cores), ratios = np.median(pairs, axis=0), pairs[:, 0] / pairs[:, 1]
+    speed = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+    return table(["workers", "seconds", "speed"], [[1, f"{one:.1f}", "1"], [bench.cores, f"{all_cores:.1f}", speed]])
 
 
 def _repeated_turn(bench, turns):

@@ -1,6 +1,7 @@
 """The zarr arrays that tasks write and read."""
 
 import itertools
+import math
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -106,18 +107,22 @@ class StoredArray:
     def _read_files(self, box: Box) -> NDArray:
         values = aligned_empty(shape_of(box), self.dtype)
         for file, in_chunk, in_box in self._overlaps(box):
+            if self.is_compressed and values.shape == self.chunk == shape_of(in_chunk):
+                self._content(file, values)
+                continue
             values[in_box] = np.frombuffer(self._content(file), self.dtype).reshape(self.chunk)[in_chunk]
         return values
 
-    def _content(self, file: Location) -> Any:
+    def _content(self, file: Location, target: NDArray | None = None) -> Any:
         with file.open() as opened:
             content = mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ)
         if not self.is_compressed:
             return content
-        # Blosc trusts the length in its header, and would read past the end of a chunk that was cut off.
-        if int.from_bytes(content[12:16], "little") != len(content):
-            raise ValueError(f"{file.name} is cut off")
-        return _BLOSC.decode(content)
+        # Blosc trusts the lengths in its header, and would read past the end of a chunk that was cut off.
+        lengths = [int.from_bytes(content[at : at + 4], "little") for at in (4, 12)]
+        if lengths != [math.prod(self.chunk) * np.dtype(self.dtype).itemsize, len(content)]:
+            raise ValueError(f"{file.name} has the wrong length")
+        return _BLOSC.decode(content, target)
 
     def _write_files(self, box: Box, values: NDArray) -> None:
         """`box` holds whole chunks, as every tile does."""

@@ -23,8 +23,16 @@ _ENVIRONMENT = {
     "MALLOC_ARENA_MAX": "1",
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**26),
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-    "DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "False",
+}
+DASK_SETTINGS = {
+    # TLS settings are meant for the user's own cluster; this one never leaves loopback.
+    "distributed.comm.require-encryption": False,
+    # With no dashboard to feed, dask's watch on itself would only take time from the tasks.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "30s",
+    "distributed.admin.system-monitor.gil.enabled": False,
 }
 _RESTARTS = 3  # for each worker
 _START_TIMEOUT = 300
@@ -139,10 +147,7 @@ def local_cluster(count: int) -> Iterator[LocalWorkers]:
         from distributed import Client, LocalCluster
 
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="volrecon-", ignore_cleanup_errors=True))
-        quiet = {"distributed.scheduler.http.routes": [], "distributed.worker.profile.enabled": False}
-        # TLS settings are meant for the user's own cluster; this one never leaves loopback.
-        plain = {"distributed.comm.require-encryption": False}
-        stack.enter_context(dask.config.set({**quiet, **plain, "temporary-directory": folder}))
+        stack.enter_context(dask.config.set({**DASK_SETTINGS, "temporary-directory": folder}))
         cluster = LocalCluster(
             n_workers=0, host="127.0.0.1", protocol="tcp://", dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,

@@ -10,7 +10,7 @@ import os
 import sys
 import threading
 
-from volrecon._execution.local_cluster import FORKED
+from volrecon._execution.local_cluster import DASK_SETTINGS, FORKED
 
 _BLAS = "scipy.linalg.cython_blas"
 
@@ -52,8 +52,10 @@ def _end_with_parent(children: list[int]) -> None:
 
 
 async def _serve(address: str, folder: str) -> None:
+    import dask
     from distributed import Worker
 
+    dask.config.set(DASK_SETTINGS)
     # The planner keeps within the budget; dask's own guard would only pause a worker that has nothing to spill.
     options = {"nthreads": 1, "memory_limit": 0, "local_directory": folder, "silence_logs": 50}
     async with Worker(address, host="127.0.0.1", dashboard=False, dashboard_address="127.0.0.1:0", **options) as worker:
