@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import error, helix, lumpy, reconstruct, relative, scan_of
+from support import error, helix, lumpy, radii, reconstruct, relative, scan_of
 
 from volrecon._engines import helix as helix_engine
 from volrecon._engines.katsevich import TamBackprojector
@@ -30,3 +30,11 @@ def test_katsevich_skips_only_zeros(detector, feed, interpolation, monkeypatch):
     usual = reconstruct(scan, **options)
     monkeypatch.setattr(TamBackprojector, "_window_bounds", lambda _: Support())
     np.testing.assert_array_equal(usual, reconstruct(scan, **options))
+
+
+def test_wfbp_leaves_no_holes_at_the_rim_of_a_wide_fan_at_the_steepest_pitch():
+    scan = scan_of(lumpy(6, length=200), helix(60, 98, 290, radius=15.3, detector="curved"), (70, 17))
+    volume = reconstruct(scan, method="wfbp", shape=(60, 64, 64), voxel_size=(0.4, 0.3, 0.3))
+    is_covered = np.asarray(volume) != 0
+    assert is_covered[:, radii(volume) < 7.9].all()
+    assert (is_covered == is_covered[0]).all()

@@ -104,7 +104,8 @@ class HelixBackprojector(Backprojector):
         # Nearly symmetric, so that a column meets its opposite number.
         self.columns = range(first - (excess > 0.5), stop + (excess < -0.5))
         # Half a row more than is lacking, so that two opposite views overlap; the taper is zero at the very edge.
-        lacking = helix.missing_rows(helix.radius)
+        outermost_column = helix.radius + (self.taps + 1) / 2 * helix.orbit.pixel_at_axis  # that a voxel draws on
+        lacking = helix.missing_rows(min(outermost_column, (helix.radius + helix.orbit.source_to_axis) / 2))
         self._extra_rows = lacking + 0.5 if lacking > 0 or helix.orbit.pitch > 1.7 else 0.0
         self.border = math.ceil(self._extra_rows) + 1
         outermost_row = max(1.0, *(abs(edge) / helix.orbit.row_pitch for edge in helix.orbit.v_edges))
