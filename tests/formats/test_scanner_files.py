@@ -335,3 +335,13 @@ def test_dicom_ct_pd_with_flying_focal_spots(tmp_path, angle_tag):
     (tmp_path / "37.dcm").unlink()
     with pytest.raises(volrecon.InputError, match="after instance 7"):
         volrecon.open_scan(tmp_path)
+
+
+def test_a_matlab_array_is_opened_without_its_pixels(tmp_path, monkeypatch):
+    scipy.io.savemat(tmp_path / "scan.mat", {"views": VIEWS, "spectra": VIEWS * 1j}, do_compression=True)
+    with monkeypatch.context() as patch:
+        patch.delattr(scipy.io, "loadmat")
+        real, spectra = (volrecon.open_scan(tmp_path / "scan.mat", KEYS, dataset=name) for name in ("views", "spectra"))
+    np.testing.assert_array_equal(line_integrals(real), VIEWS)
+    with pytest.raises(volrecon.InputError, match="complex"):
+        line_integrals(spectra)

@@ -13,11 +13,12 @@ from volrecon._formats.images import Images, Part
 from volrecon._formats.location import Location
 
 MATLAB_MARK = b"MATLAB 5"
+_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _LARGEST = 2**29  # bytes, as a variable can only be read whole
 
 
 @lru_cache(maxsize=1)
-def _variable(location: Location, name: str, stamp: str) -> Any:
+def _variable(location: Location, name: str, stamps: tuple) -> Any:
     from scipy.io import loadmat
 
     with location.open() as file:
@@ -27,25 +28,25 @@ def _variable(location: Location, name: str, stamp: str) -> Any:
             raise InputError(f"{location} is cut off or damaged ({problem}). Copy it again.") from None
 
 
+def _views_in(location: Location, name: str) -> NDArray:
+    variable = _variable(location, name, tuple(location.stamps()))
+    return np.asarray(variable.get("sinogram") if isinstance(variable, dict) else variable)
+
+
 class VariableImages(Images):
-    def __init__(self, location: Location, name: str) -> None:
-        self.location = self._file = location
-        self._name = name
-        super().__init__(location, self._array().shape, self._array().dtype)
-
-    def variable(self) -> Any:
-        return _variable(self._file, self._name, self.fingerprint())
-
-    def _array(self) -> NDArray:
-        variable = self.variable()
-        return np.asarray(variable.get("sinogram") if isinstance(variable, dict) else variable)
+    def __init__(self, location: Location, name: str, shape: tuple[int, ...], dtype: Any) -> None:
+        super().__init__(location, shape, dtype)
+        self._file, self._name = location, name
 
     @property
     def working_memory(self) -> int:
         return 2 * math.prod(self.shape) * self.dtype.itemsize
 
     def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
-        images[:] = self._array().reshape(self.shape)[(views, *part)]
+        values = _views_in(self._file, self._name)
+        if values.dtype.kind == "c":  # which the list of variables does not tell
+            raise InputError(f"{self.label} holds complex values. Give integers or real numbers.")
+        images[:] = values.reshape(self.shape)[(views, *part)]
 
 
 def open_matlab(location: Location, dataset: str | None) -> Contents:
@@ -62,8 +63,13 @@ def open_matlab(location: Location, dataset: str | None) -> Contents:
     name = dataset or names[0]
     if max(location.size(), 8 * math.prod(variables[name][0])) > _LARGEST:
         raise InputError(f"{location} is over {_LARGEST >> 20} MiB and cannot be read in parts. Save it with -v7.3.")
-    images = VariableImages(location, name)
-    contents, variable = Contents(images, f"MATLAB, variable {name}"), images.variable()
+    (shape, kind), title = variables[name], f"MATLAB, variable {name}"
+    if kind in _NUMBERS:
+        return Contents(VariableImages(location, name, tuple(side for side in shape if side != 1), kind), title)
+    # A structure keeps its geometry in one compressed stream with its views.
+    variable, views = _variable(location, name, tuple(location.stamps())), _views_in(location, name)
+    images = VariableImages(location, name, views.shape, views.dtype)
+    contents = Contents(images, title)
     if not isinstance(variable, dict):
         return contents
     parameters = variable.get("parameters", {})
