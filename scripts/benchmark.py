@@ -30,6 +30,7 @@ SECTIONS = {
     "model": capacity.model,
     "helix": capacity.long_helix,
 }
+CHARTED = {"fdk", "fbp", "gridding", "iterative"}
 
 
 def main():
@@ -41,18 +42,22 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}")
+    sections = options.sections or list(SECTIONS)
+    if "cylinder" in sections and not os.environ.get("VOLRECON_TEST_DATA"):
+        print("Leaving out the section cylinder: VOLRECON_TEST_DATA does not name the public scans.")
+        sections = [name for name in sections if name != "cylinder"]
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.cores])
     with tempfile.TemporaryDirectory() as temporary:
         bench = Bench(options.folder or Path(temporary), options.cores)
-        for name in options.sections or SECTIONS:
+        for name in sections:
             table = SECTIONS[name](bench)
             print(f"\n{name}\n{table}", flush=True)
             if not options.no_write:
                 replace_table("performance.md", "machine", machine(options.cores))
                 replace_table("performance.md", name, table)
-        if not options.no_write and set(options.sections or SECTIONS) >= {"fdk", "fbp", "gridding", "iterative"}:
-            draw_chart(bench.speedups)
+                if name in CHARTED and set(sections[: sections.index(name) + 1]) >= CHARTED:
+                    draw_chart(bench.speedups)
 
 
 if __name__ == "__main__":
