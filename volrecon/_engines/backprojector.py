@@ -36,12 +36,6 @@ def corners(grid: Grid, box: Box) -> tuple[NDArray, NDArray]:
     return ys[[0, 0, -1, -1]], xs[[0, -1, 0, -1]]
 
 
-def view_table(grid: Grid, angles: NDArray, radii: Any, heights: NDArray) -> NDArray:
-    """What the kernels know of each view, [..., quantity, view]."""
-    slices = (heights - grid.center[0]) / grid.voxel_size[0]
-    return np.stack(np.broadcast_arrays(np.cos(angles), np.sin(angles), radii, slices), axis=-2)
-
-
 class Backprojector(ABC):
     """Filtered views are indexed [view, column, row], where column 0 is the detector's `columns.start`."""
 
@@ -97,7 +91,10 @@ class Backprojector(ABC):
         return Detector(shape, numbers[0], numbers[1], numbers[2], numbers[3], first_column, first_row)
 
     def _table(self, views: slice) -> NDArray:
-        return view_table(self.grid, self.orbit.angles[views], self.orbit.radii[views], self.orbit.heights[views])
+        """What the kernels know of each view, [quantity, view]."""
+        angles = self.orbit.angles[views]
+        slices = (self.orbit.heights[views] - self.grid.center[0]) / self.grid.voxel_size[0]
+        return np.stack(np.broadcast_arrays(np.cos(angles), np.sin(angles), self.orbit.radii[views], slices))
 
 
 class StackBackprojector(Backprojector):

@@ -50,13 +50,13 @@ class Detector(NamedTuple):
 
 
 def batches(views: NDArray, table: NDArray, taps: int) -> Iterator[tuple[NDArray, NDArray]]:
-    """Views [..., view, column, row] and their table [..., quantity, view] in the batches that a kernel takes."""
-    count, columns, _ = views.shape[-3:]
+    """Views [view, column, row] and their table [quantity, view] in the batches that a kernel takes."""
+    count, columns, _ = views.shape
     if table.shape[-1] != count or columns < taps:
         raise ValueError(f"views {views.shape} do not fit a table {table.shape} and {taps} taps")
     for start in range(0, count, BATCH):
         filled = np.minimum(np.arange(start, start + BATCH), count - 1)
-        yield views[..., start : start + BATCH, :, :], np.ascontiguousarray(table[..., filled], np.float32)
+        yield views[start : start + BATCH], np.ascontiguousarray(table[:, filled], np.float32)
 
 
 @inline

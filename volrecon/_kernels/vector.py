@@ -16,7 +16,6 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 Floats = Any
-Ints = Any
 Pointer = Any
 PORTABLE_LANES = 4
 
