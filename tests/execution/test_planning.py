@@ -12,6 +12,7 @@ from volrecon._execution.executor import Venue, make_plan
 from volrecon._execution.plan import Step
 from volrecon._execution.progress import Progress
 from volrecon._geometry.boxes import Tiling
+from volrecon._stage import Inputs
 
 
 class Untouchable:
@@ -85,7 +86,7 @@ def test_no_task_allocates_more_than_the_planner_allows_it(method):
     zeros = np.broadcast_to(np.float32(0), (len(keys.get("angles", keys.get("vectors"))), *detector))
     work = Reconstruction(volrecon.Scan(zeros, keys), method).work(True)
     for stage in work.stages:
-        inputs = {"views": Views(work.views), **{other.name: Zeros() for other in work.stages}}
+        inputs = Inputs({other.name: Zeros() for other in work.stages}, Views(work.views))
         smallest, largest = (Tiling(stage.shape, list(stage.tiles())[end]) for end in (-1, 0))
         stage.compute(smallest[len(smallest) // 2], inputs)  # compiling is allowed for with the process
         for tiling in (smallest, largest):

@@ -17,7 +17,7 @@ from volrecon._formats.location import Location, PathLike
 from volrecon._formats.scan import Scan, open_scan
 from volrecon._formats.zarr_scan import PROJECTIONS, VIEW_AXES, store_description
 from volrecon._geometry.boxes import Box, Shape
-from volrecon._methods.stage import VIEWS, Cost, Inputs, Stage, halvings, view_chunk
+from volrecon._stage import Cost, Inputs, Stage, halvings, view_chunk
 from volrecon._version import __version__
 
 
@@ -47,7 +47,7 @@ class _Copy(Stage):
         return halvings(self.shape, (8 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        return inputs[VIEWS].source.images.read(np.arange(box[0].start, box[0].stop), box[1:], self.dtype)
+        return inputs.views.source.images.read(np.arange(box[0].start, box[0].stop), box[1:], self.dtype)
 
     def cost(self, tile: Shape) -> Cost:
         size = math.prod(tile) * self.dtype.itemsize

@@ -10,6 +10,8 @@ from volrecon._engines.projector import Projector
 from volrecon._formats.scan import Scan
 from volrecon._geometry.grid import GridRequest
 from volrecon._methods.system import wanted_grid
+from volrecon._options.declaration import checked
+from volrecon._options.groups import GridOptions
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -24,7 +26,8 @@ def projector(scan: Scan, *, shape: Any = None, voxel_size: Any = None, grid_cen
     from scipy.sparse.linalg import LinearOperator
 
     geometry = require_scan(scan, may_be_absent=True)._geometry
-    engine = Projector(geometry, wanted_grid(geometry, GridRequest(shape, voxel_size, grid_center)))
+    grid = checked(GridOptions, {"shape": shape, "voxel_size": voxel_size, "grid_center": grid_center})
+    engine = Projector(geometry, wanted_grid(geometry, GridRequest(grid.shape, grid.voxel_size, grid.grid_center)))
     views = np.arange(scan.shape[0])
 
     def forward(volume: NDArray) -> NDArray:

@@ -32,13 +32,15 @@ from volrecon._geometry import values
 from volrecon._geometry.boxes import Shape
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
-from volrecon._methods import registry
-from volrecon._methods.stage import VOLUME
+from volrecon._methods import registry, selection
 from volrecon._methods.surveys import surveys_for
+from volrecon._options.declaration import checked, options_of
+from volrecon._options.groups import GridOptions, Settings
+from volrecon._stage import VOLUME
 from volrecon._version import __version__
 
 # What decides a volume, beside the scan: the same names in Python, on the command line and in a batch file.
-OPTIONS = ("method", "shape", "voxel_size", "grid_center", *registry.OPTIONS, *chain.OPTIONS, "hounsfield")
+OPTIONS = ("method", "shape", "voxel_size", "grid_center", *options_of(Settings), *chain.OPTIONS, "hounsfield")
 
 
 def reconstruct(
@@ -131,7 +133,11 @@ class Reconstruction:
         *, is_dry: bool = False, **options: Any,
     ) -> None:  # fmt: skip
         self._started, self.scan = time.perf_counter(), require_scan(scan, may_be_absent=is_dry)
-        self._request, self._label = GridRequest(shape, voxel_size, grid_center), scan._views.images.label
+        grid = checked(GridOptions, {"shape": shape, "voxel_size": voxel_size, "grid_center": grid_center})
+        self._request, self._label = (
+            GridRequest(grid.shape, grid.voxel_size, grid.grid_center),
+            scan._views.images.label,
+        )
         self.tiles: Mapping[str, Shape] = {}
         if isinstance(spectrum := options.get("spectrum"), str | os.PathLike):
             options["spectrum"] = read_table(Location.of(spectrum), 2)
@@ -141,7 +147,9 @@ class Reconstruction:
             )
             self._water = self.corrections.spectrum.water if self.corrections.spectrum else scan._contents.water
             self._hounsfield = self._check_hounsfield(options.pop("hounsfield", None))
-            self.method, self._reason = registry.choose(self.corrections.geometry(scan._geometry), method)
+            self.method, self._reason = selection.choose(
+                self.corrections.geometry(scan._geometry), checked(registry.MethodOptions, {"method": method}).method
+            )
             settings = registry.check_settings(self.method, options)
             self._calibration = Calibration(scan)
             if self.corrections.interpolate_flats:
@@ -150,7 +158,7 @@ class Reconstruction:
             self._settled = scan if is_dry else self._calibration.settle()
             self._geometry = self.corrections.geometry(self._settled._geometry)
             request = replace(self._request, look=None if is_dry else partial(self._calibration.look, self.corrections))
-            self.recipe = registry.make_recipe(self.method, self._geometry, request, settings)
+            self.recipe = selection.plan_method(self.method, self._geometry, request, settings)
         except InputError as problem:
             raise (problem if self._label in str(problem) else InputError(f"{self._label}: {problem}")) from None
         used = registry.METHODS[self.method].options

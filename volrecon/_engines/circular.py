@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._engines.filters import RampFilter, WindowFilter
+from volrecon._engines.filters import RampFilter, Window, WindowFilter
 from volrecon._geometry.boxes import runs
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._kernels.layout import aligned_empty
@@ -33,7 +33,13 @@ class CircularFilter:
     """Prepares views so that back-projecting them with one over the squared distance gives attenuation."""
 
     def __init__(
-        self, redundancy: Redundancy, columns: range, window: str, cutoff: float, material: float, is_ramp: bool = True
+        self,
+        redundancy: Redundancy,
+        columns: range,
+        window: Window,
+        cutoff: float,
+        material: float,
+        is_ramp: bool = True,
     ) -> None:
         """Truncated rows are continued as cylinders of the attenuation `material`, if that is given."""
         self._redundancy, orbit = redundancy, redundancy.orbit

@@ -17,13 +17,15 @@ WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(math.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(math.pi * f),
 }
+Window = str | Callable[[NDArray], NDArray]  # one of those by name, or the user's own
 _ONE = np.ones(1, np.float32)
 
 
-def window_at(frequencies: NDArray, name: str, cutoff: float) -> NDArray:
+def window_at(frequencies: NDArray, window: Window, cutoff: float) -> NDArray:
     """The window at `frequencies`, which like `cutoff` are shares of the Nyquist frequency."""
     scaled = np.abs(frequencies) / cutoff
-    return np.where(scaled <= 1 + 1e-9, WINDOWS[name](scaled), 0.0)
+    function = WINDOWS[window] if isinstance(window, str) else window
+    return np.where(scaled <= 1 + 1e-9, function(scaled), 0.0)
 
 
 class RampFilter:
@@ -36,7 +38,7 @@ class RampFilter:
     _tail_share = 0.25
 
     def __init__(
-        self, columns: int, pitch: float, wanted: range, window: str, cutoff: float, angle_step: float = 0.0,
+        self, columns: int, pitch: float, wanted: range, window: Window, cutoff: float, angle_step: float = 0.0,
         chord_rate: float = 0.0,
     ) -> None:  # fmt: skip
         """`angle_step` is the angle between the columns of a curved detector, and 0 for a flat one.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._engines.backprojector import COLUMN_MARGIN, ConeBackprojector, slice_spans
-from volrecon._engines.filters import HilbertFilter
+from volrecon._engines.filters import HilbertFilter, Window
 from volrecon._geometry.angles import usual_step
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import Field, Grid
@@ -153,7 +153,7 @@ def _cubic_table(positions: NDArray, count: int) -> tuple[NDArray, NDArray]:
 class KappaFilter:
     """The derivative at constant ray direction, Hilbert-filtered along kappa lines and cut to the window."""
 
-    def __init__(self, backprojector: TamBackprojector, window_name: str, cutoff: float) -> None:
+    def __init__(self, backprojector: TamBackprojector, window_name: Window, cutoff: float) -> None:
         self._window, orbit = backprojector.window, backprojector.orbit
         self._backprojector = backprojector
         self._rows, self._columns = backprojector.rows, backprojector.columns

@@ -31,7 +31,7 @@ from volrecon._formats.location import Location, without_secrets
 from volrecon._formats.views import ViewSource
 from volrecon._formats.zarr_scan import ZarrImages
 from volrecon._geometry.boxes import runs
-from volrecon._methods.stage import FLOAT
+from volrecon._stage import FLOAT, Inputs
 
 _WORTH_PROCESSES = 20  # core seconds, above which a Python call starts the local cluster
 _SCRATCH_IN_MEMORY = 2**28
@@ -234,10 +234,10 @@ def _iterate(plan: Plan, job: Job, spread: Map, scratch: Location | None, progre
         inputs[loop.after] = inputs[loop.after].read()
     folder = scratch / "loop" if scratch and (job.records or not plan.loop_in_memory) else None
     iteration = Iteration(loop, plan.spaces, spread, plan.resources.slots, folder, plan.loop_in_memory, job.licence)
-    state, resumed = iteration.finish(inputs, progress, plan.iteration_seconds)
+    state, resumed = iteration.finish(Inputs(inputs), progress, plan.iteration_seconds)
     seconds, residuals = time.perf_counter() - started, list(state.residuals)
     # What follows is quick, and an earlier run's may come from another number of iterations.
-    job = replace(job, arrays={**job.arrays, **state.arrays, **state.numbers}, records=None)
+    job = replace(job, arrays={**job.arrays, **state.arrays}, numbers=state.numbers, records=None)
     return job, Report(len(residuals) - resumed, resumed, seconds, residuals=residuals)
 
 

@@ -19,6 +19,7 @@ from volrecon._execution.task import check_licence
 from volrecon._formats.location import Location
 from volrecon._geometry.boxes import Box, Tiling
 from volrecon._methods.loop import Loop, Operation, State, Sums
+from volrecon._stage import Inputs
 
 _DIVERGED = 100  # times the least residual so far
 _CHECKPOINT_SHARE = 0.1  # of the time, at most, for a loop that keeps to memory
@@ -129,7 +130,7 @@ class Iteration:
         except (FileNotFoundError, ValueError, JobError):
             return None
 
-    def finish(self, inputs: Mapping[str, Any], progress: Progress, weight: float) -> tuple[State, int]:
+    def finish(self, inputs: Inputs, progress: Progress, weight: float) -> tuple[State, int]:
         """The last state, and how many of its iterations an earlier run did."""
         state = self._restore() if self._folder else None
         resumed, save_after, is_saved = len(state.residuals) if state else 0, 0.0, True

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from volrecon._formats.views import ViewSource
 from volrecon._geometry.boxes import Box, Shape, Tiling, runs
 from volrecon._methods.loop import Loop, Space
-from volrecon._methods.stage import FLOAT, Cost, Stage
+from volrecon._stage import FLOAT, Cost, Stage
 
 _WORTH_A_TASK = 0.1  # seconds; smaller tasks cost more to hand out than they gain
 _STORAGE_RATE = 1e9  # bytes a second and core, for the estimate of time

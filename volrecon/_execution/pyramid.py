@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from volrecon._formats.volume import pyramid
 from volrecon._geometry.boxes import Box, Shape, Tiling, shape_of
-from volrecon._methods.stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
+from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
 _PIECE = (32, 64, 64)  # made at a time, from one chunk
 

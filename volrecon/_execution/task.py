@@ -4,7 +4,7 @@ import hashlib
 import json
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -21,7 +21,7 @@ from volrecon._formats.views import Views, ViewSource
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import centred
 from volrecon._kernels.layout import clear_nans
-from volrecon._methods.stage import VIEWS, VOLUME, Stage
+from volrecon._stage import VOLUME, Inputs, Stage
 from volrecon._version import __version__
 
 _CORE = 0.95  # the share of the grid's width within which an uncovered voxel is not just a corner
@@ -53,6 +53,7 @@ class Job:
     records: Location | None = None  # the folder of completion records, for a job that can be resumed
     licence: Location | None = None  # a file that is there for as long as this run owns the output
     water: float = 0.0
+    numbers: Mapping[str, float] = field(default_factory=dict)
 
     def run(self, step_number: int, task: int) -> Report:
         step, started = self.steps[step_number], time.perf_counter()
@@ -74,7 +75,7 @@ class Job:
         return report
 
     def _compute(self, stage: Stage, box: Box, views: Views | None, report: Report) -> NDArray:
-        values = stage.compute(box, {**self.arrays, VIEWS: views})
+        values = stage.compute(box, Inputs(self.arrays, views, self.numbers))
         if stage.name == VOLUME:
             report.uncovered, report.uncovered_in_core = _clear_uncovered(values, box, stage.shape)
             if self.water:

@@ -21,6 +21,8 @@ class Contents:
     assumed: dict[str, str] = field(default_factory=dict)  # keys that are guesses, with the warning for each
     notes: list[str] = field(default_factory=list)
     water: float | None = None  # its attenuation in 1/mm, where the scanner says
+    unconfirmed: list[str] = field(default_factory=list)  # keys whose sign or direction no real scan has confirmed
+    warnings: list[str] = field(default_factory=list)  # about fields that matter and could not be used
 
     def give(self, key: str, value: Any, source: str) -> None:
         self.keys[key], self.sources[key] = value, source

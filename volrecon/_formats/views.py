@@ -104,6 +104,12 @@ class Views:
         reader.findings = self.findings
         return reader
 
+    def remark(self, text: str) -> None:
+        self.findings.remarks.append(text)
+
+    def before(self, correction: str, view: int) -> NDArray | None:
+        return self.repaired(view) if correction == "bad_views" else self.trusted(view)
+
     def refuse_repairs(self) -> None:
         """For a method that fits every value: line integrals that are not finite are a fault, unless the user knows."""
         if self.findings.repairs and self.source.flat_field is None and not self.source.corrections.outliers:

@@ -4,12 +4,25 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+
+
+class Array(Protocol):
+    """A numpy array, or a stored one that is read a box at a time."""
+
+    def __getitem__(self, box: Box, /) -> NDArray: ...
+
+
+class ViewReader(Protocol):
+    """reader[view numbers, slice of rows] gives line integrals [view, row, column]. A numpy array will do."""
+
+    def __getitem__(self, key: tuple[NDArray, slice], /) -> NDArray: ...
 
 
 def shape_of(box: Box) -> Shape:

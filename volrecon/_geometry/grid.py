@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
-from volrecon._geometry import values
 from volrecon._geometry.boxes import Box, Shape
 
 _LONGEST_SIDE = 2**20  # kernels count slices in float32
@@ -61,9 +60,9 @@ class Field:
 class GridRequest:
     """The user's grid options; the scan supplies the rest."""
 
-    shape: Any = None
-    voxel_size: Any = None
-    center: Any = None
+    shape: Shape | None = None
+    voxel_size: tuple[float, ...] | None = None  # one side for all, or three
+    center: tuple[float, ...] | None = None
     look: Callable[[int], NDArray] | None = None  # gives a view, for a method that must know if the object fits
 
     @property
@@ -73,18 +72,16 @@ class GridRequest:
     def resolve(self, field: Field) -> Grid:
         size: tuple[float, ...] = (field.slice_spacing, field.pixel_size, field.pixel_size)
         if self.voxel_size is not None:
-            size = values.numbers("the voxel size", self.voxel_size, "z, y, x", positive=True, one_for_all=True)
+            size = self.voxel_size * (3 // len(self.voxel_size))
         center: tuple[float, ...] = (0.0, 0.0, 0.0)
         if self.shape is None:
             slices = max(1, math.floor((field.top - field.bottom) / size[0] + 1e-6))
-            shape = (slices, *(math.ceil(2 * field.radius / side - 1e-6) for side in size[1:]))
+            shape: Shape = (slices, *(math.ceil(2 * field.radius / side - 1e-6) for side in size[1:]))
             center = ((field.bottom + field.top) / 2, 0.0, 0.0)
         else:
-            shape = tuple(
-                values.count("the shape", side) for side in values.numbers("the shape", self.shape, "z, y, x")
-            )
+            shape = self.shape
         if self.center is not None:
-            center = values.numbers("the grid centre", self.center, "z, y, x")
+            center = self.center
         if max(shape) > _LONGEST_SIDE:
             raise InputError(
                 f"a grid of {shape} voxels is longer than {_LONGEST_SIDE} on one side. Check that the voxel size is "

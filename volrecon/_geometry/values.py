@@ -3,34 +3,46 @@
 import math
 from collections.abc import Collection, Mapping
 from numbers import Real
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING
 
 from volrecon._errors import InputError, unknown_name
 
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
-def number(name: str, value: Any, *, positive: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+
+def plain(value: object) -> object:
+    """A numpy array or scalar as Python's own lists and numbers; anything else as it is."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def number(name: str, value: object, *, positive: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
-    if positive and value <= 0:
+    try:
+        result = float(value)
+    except OverflowError:
+        raise InputError(f"{name} is too large a number.") from None
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if positive and result <= 0:
         raise InputError(f"{name} must be greater than 0, not {value!r}.")
-    return float(value)
+    return result
 
 
-def count(name: str, value: Any) -> int:
-    if number(name, value, positive=True) % 1:
+def count(name: str, value: object) -> int:
+    result = number(name, value, positive=True)
+    if result % 1:
         raise InputError(f"{name} must be a whole number, not {value!r}.")
-    return int(value)
+    return int(result)
 
 
 def numbers(
-    name: str, value: Any, axes: str, *, positive: bool = False, one_for_all: bool = False
+    name: str, value: object, axes: str, *, positive: bool = False, one_for_all: bool = False
 ) -> tuple[float, ...]:
     """One number for each of the comma-separated `axes`."""
     wanted = axes.count(",") + 1
-    items = value.tolist() if isinstance(value, np.ndarray) else value
+    items = plain(value)
     if one_for_all and not isinstance(items, list | tuple):
         items = [items] * wanted
     if not isinstance(items, list | tuple) or len(items) != wanted:
@@ -39,19 +51,20 @@ def numbers(
     return tuple(number(name, item, positive=positive) for item in items)
 
 
-def word(name: str, value: Any, choices: Collection[str]) -> str:
+def word(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value.strip().lower() not in choices:
         raise unknown_name(name, value, choices)
     return value.strip().lower()
 
 
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+def flag(name: str, value: object) -> bool:
+    result = plain(value)
+    if not isinstance(result, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")
-    return bool(value)
+    return result
 
 
-def table(name: str, given: Any, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
+def table(name: str, given: object, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
     if not isinstance(given, Mapping):
         raise InputError(f"{name} must be a table with the keys {', '.join(required + optional)}.")
     for key in given:
@@ -62,10 +75,14 @@ def table(name: str, given: Any, required: tuple[str, ...], optional: tuple[str,
             raise InputError(f"{name} lacks the key '{key}'. Add it.")
 
 
-def finite_array(given: Any) -> NDArray:
+def finite_array(given: object) -> "NDArray":
     """The numbers given; an array with no axes if they are anything else."""
+    import numpy as np  # only here, since `--help` loads this module
+
     try:
         array = np.asarray(given)
     except ValueError:
         return np.zeros(())
-    return array.astype(np.float64) if array.dtype.kind in "iuf" and np.isfinite(array).all() else np.zeros(())
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        return np.zeros(())
+    return array.astype(np.float64)

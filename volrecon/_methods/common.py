@@ -8,7 +8,7 @@ from volrecon._engines.backprojector import Backprojector
 from volrecon._geometry.boxes import Box, Shape, even_part
 from volrecon._kernels.layout import whole_vectors
 from volrecon._kernels.sampling import BATCH
-from volrecon._methods.stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
+from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
 FILTERED = "filtered"
 FILTER_RATE = 2e8  # samples a second

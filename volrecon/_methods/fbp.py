@@ -17,16 +17,18 @@ from volrecon._geometry.grid import Field, Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
-from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings, halvings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, Cost, Inputs, halvings
 
 
-def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     return plan_planar(DetectorRows(orbit), request, settings)
 
 
 def plan_planar(
     scan: PlanarScan, request: GridRequest, settings: Settings, notes: Sequence[str] = (), warnings: Sequence[str] = ()
-) -> Recipe:
+) -> MethodPlan:
     redundancy = Redundancy(scan.orbit)
     grid = request.resolve(Field(redundancy.radius, *scan.heights, scan.slice_spacing, scan.orbit.pixel_at_axis))
     backprojector = StackBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
@@ -35,7 +37,9 @@ def plan_planar(
         FilterSlices(scan, grid, engine, backprojector.filtered_shape),
         BackprojectionStage(backprojector, 2e10, (64, 512, 512)),
     )
-    return Recipe(grid, stages, notes or [redundancy.note], [*warnings, *redundancy.warnings], redundancy.outer_edges)
+    return MethodPlan(
+        grid, stages, notes or [redundancy.note], [*warnings, *redundancy.warnings], redundancy.outer_edges
+    )
 
 
 class FilterSlices(FilterStage):
@@ -53,7 +57,7 @@ class FilterSlices(FilterStage):
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         zs = self._grid.coordinates()[0][box[2]]
-        return self._engine.apply(self._scan.read(inputs[VIEWS], box[0], zs), box[0], np.arange(len(zs)), np.zeros(1))
+        return self._engine.apply(self._scan.read(inputs.views, box[0], zs), box[0], np.arange(len(zs)), np.zeros(1))
 
     def cost(self, tile: Shape) -> Cost:
         read = self._scan.samples_read(tile[0], tile[2] * self._grid.voxel_size[0])

@@ -16,10 +16,12 @@ from volrecon._geometry.grid import Field, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
-from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, Cost, Inputs
 
 
-def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     redundancy = Redundancy(orbit)
     bottom, top = (orbit.z_start + edge * orbit.row_shrink for edge in orbit.v_edges)
     grid = request.resolve(
@@ -31,7 +33,7 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
         _FilterViews(backprojector, engine),
         BackprojectionStage(backprojector, 7e9, (128, 512, 512), (64, 512, 512)),
     )
-    return Recipe(grid, stages, [redundancy.note], redundancy.warnings, redundancy.outer_edges)
+    return MethodPlan(grid, stages, [redundancy.note], redundancy.warnings, redundancy.outer_edges)
 
 
 class _FilterViews(FilterStage):
@@ -43,7 +45,7 @@ class _FilterViews(FilterStage):
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         rows = np.clip(self._rows[box[2]], 0, self._orbit.rows - 1)
-        images = inputs[VIEWS][np.arange(box[0].start, box[0].stop), slice(int(rows[0]), int(rows[-1]) + 1)]
+        images = inputs.views[np.arange(box[0].start, box[0].stop), slice(int(rows[0]), int(rows[-1]) + 1)]
         return self._engine.apply(images, box[0], rows - rows[0], self._orbit.vs[rows])
 
     def cost(self, tile: Shape) -> Cost:

@@ -7,13 +7,14 @@ Cormack (1963); direct-fourier is the classical interpolation, kept as a baselin
 import copy
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._engines.backprojector import slice_spans
 from volrecon._engines.circular import CircularFilter
-from volrecon._engines.fourier import SliceEngine
+from volrecon._engines.fourier import Cormack, DirectFourier, Fourmont, Gridding, SliceEngine
 from volrecon._engines.nufft import GROUP
 from volrecon._engines.planar import DetectorRows, PlanarScan, Rebinned
 from volrecon._errors import InputError
@@ -24,10 +25,12 @@ from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTERED
 from volrecon._methods.fbp import FilterSlices
 from volrecon._methods.helical_li import interpolate
-from volrecon._methods.stage import FLOAT, VOLUME, Cost, Inputs, Recipe, Settings, Stage, halvings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, VOLUME, Cost, Inputs, Stage, halvings
 
 
-def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     scan: PlanarScan
     scan, notes, warnings = interpolate(orbit, settings, True) if orbit.is_helix else (DetectorRows(orbit), [], [])
     if settings.slice_thickness and not orbit.is_helix:
@@ -49,7 +52,13 @@ def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, set
     filtering = FilterSlices(scan, grid, prepare, (len(scan.orbit.angles), len(engine.columns), grid.shape[0]))
     filtering.chunk = (filtering.chunk[0], len(engine.columns), GROUP)
     stages = filtering, _Slices(engine, scan.heights)
-    return Recipe(grid, stages, [*notes, redundancy.note], warnings or redundancy.warnings, redundancy.outer_edges)
+    return MethodPlan(grid, stages, [*notes, redundancy.note], warnings or redundancy.warnings, redundancy.outer_edges)
+
+
+gridding = partial(plan, Gridding)
+fourmont = partial(plan, Fourmont)
+direct_fourier = partial(plan, DirectFourier)
+cormack = partial(plan, Cormack)
 
 
 class _Slices(Stage):

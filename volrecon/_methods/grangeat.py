@@ -21,10 +21,12 @@ from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath, Geometry
 from volrecon._kernels.layout import whole_vectors
 from volrecon._methods.common import FILTERED, BackprojectionStage
-from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings, Stage, halvings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
 
-def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe:
+def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     path = FreePath.from_orbit(geometry) if isinstance(geometry, Orbit) else geometry
     orbit = geometry if isinstance(geometry, Orbit) else fit_orbit(path)
     remedy = "Use fdk on a circular part of the path, or katsevich on a helical one."
@@ -57,7 +59,7 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe
         _Meridians(space, slices),
         BackprojectionStage(slices, 1e10, (64, 512, 512)),
     )
-    return Recipe(grid, stages, notes, warnings, outer_edges=())
+    return MethodPlan(grid, stages, notes, warnings, outer_edges=())
 
 
 class _Lines(Stage):
@@ -71,7 +73,7 @@ class _Lines(Stage):
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         rows = self._lines.path.rows
-        images = inputs[VIEWS][np.arange(box[0].start, box[0].stop), slice(0, rows)]
+        images = inputs.views[np.arange(box[0].start, box[0].stop), slice(0, rows)]
         for view, image in enumerate(images, box[0].start):
             findings = Findings()
             findings.note_levels(image[None], slice(0, rows), rows)

@@ -14,18 +14,19 @@ from volrecon._geometry.angles import gap_warnings, usual_step
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.fbp import plan_planar
-from volrecon._methods.stage import Recipe, Settings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
 
 
-def plan_360(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def plan_360(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     return _plan(orbit, request, settings, use_opposites=False)
 
 
-def plan_180(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def plan_180(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     return _plan(orbit, request, settings, use_opposites=True)
 
 
-def _plan(orbit: Orbit, request: GridRequest, settings: Settings, use_opposites: bool) -> Recipe:
+def _plan(orbit: Orbit, request: GridRequest, settings: Settings, use_opposites: bool) -> MethodPlan:
     slices, notes, warnings = interpolate(orbit, settings, use_opposites)
     return plan_planar(slices, request, settings, notes, warnings)
 

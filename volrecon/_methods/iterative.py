@@ -4,8 +4,9 @@ They make no approximation of the geometry. What the data leave open is filled f
 assumption that the object is mostly flat.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,17 +15,17 @@ from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.vectors import Geometry
-from volrecon._methods.solvers import START, Solver
-from volrecon._methods.stage import Cost, Inputs, Recipe, Settings, Stage
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.selection import choose, plan_method
+from volrecon._methods.solvers import START, Art, Cgls, Mlem, Sart, Solver, TotalVariation
 from volrecon._methods.system import Measured, Result, System
+from volrecon._options.groups import Settings
+from volrecon._stage import Cost, Inputs, Stage
 
 _VIEWS_A_SUBSET = 12
 
 
-def plan(
-    solver: type[Solver], analytic: Callable[[Geometry, GridRequest], Recipe], geometry: Geometry, request: GridRequest,
-    settings: Settings,
-) -> Recipe:  # fmt: skip
+def plan(solver: type[Solver], geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     subsets = settings.subsets or max(1, min(geometry.shape[0] // 2, max(8, geometry.shape[0] // _VIEWS_A_SUBSET)))
     if subsets > geometry.shape[0]:
         raise InputError(f"{subsets} subsets need as many views, and there are {geometry.shape[0]}. Use fewer.")
@@ -32,13 +33,21 @@ def plan(
     notes = [f"{subsets} subsets"] * (subsets > 1) + ["a voxel that only some views see is an estimate"]
     if system.grid.shape != system.wanted.shape:
         notes.append("solved on {} x {} x {} voxels, since rays reach beyond the grid".format(*system.grid.shape))
-    recipe = Recipe(system.wanted, [Measured(system), Result(system)], notes, loop=solver(system, settings))
+    recipe = MethodPlan(system.wanted, [Measured(system), Result(system)], notes, loop=solver(system, settings))
     if system.orbit is None or abs(system.orbit.column_offset) > system.orbit.short_side / 10:
         recipe = replace(recipe, outer_edges=())
     if settings.start == "zero":
         return recipe
-    first = analytic(geometry, GridRequest(system.grid.shape, system.grid.voxel_size, system.grid.center))
+    same_grid = GridRequest(system.grid.shape, system.grid.voxel_size, system.grid.center)
+    first = plan_method(choose(geometry, None).name, geometry, same_grid, Settings(filter="hann"))
     return replace(recipe, stages=[*first.stages[:-1], _Start(first.stages[-1]), *recipe.stages], upright=first.upright)
+
+
+art = partial(plan, Art)
+sart = partial(plan, Sart)
+cgls = partial(plan, Cgls)
+mlem = partial(plan, Mlem)
+total_variation = partial(plan, TotalVariation)
 
 
 class _Start(Stage):

@@ -17,12 +17,14 @@ from volrecon._geometry.boxes import Box, Shape, runs
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
-from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, Cost, Inputs
 
 _VIEWS_AT_A_TIME = 16
 
 
-def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     window = TamWindow(orbit)
     if abs(orbit.feed) > window.largest_feed:
         largest = math.floor(orbit.pitch * window.largest_feed / abs(orbit.feed) * 1000) / 1000
@@ -41,7 +43,7 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
     )
     used = abs(orbit.feed) / window.largest_feed
     notes = [f"exact; the pitch is {used:.0%} of the largest that the detector allows"]
-    return Recipe(backprojector.grid, stages, notes, gap_warnings(window.steps.max(), usual_step(orbit.angles)))
+    return MethodPlan(backprojector.grid, stages, notes, gap_warnings(window.steps.max(), usual_step(orbit.angles)))
 
 
 class _FilterViews(FilterStage):
@@ -57,7 +59,7 @@ class _FilterViews(FilterStage):
         window = self._window
         filtered = np.empty((box[0].stop - box[0].start, *self.shape[1:]), np.float32)
         for views in runs(box[0].start, box[0].stop, _VIEWS_AT_A_TIME):
-            images = inputs[VIEWS][window.order[views.start : views.stop + 1], slice(0, window.orbit.rows)]
+            images = inputs.views[window.order[views.start : views.stop + 1], slice(0, window.orbit.rows)]
             self._engine.apply(images, window.steps[views], filtered[views.start - box[0].start :])
         return filtered[:, :, box[2]]
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from numpy.typing import NDArray
 
 from volrecon._geometry.boxes import Box
-from volrecon._methods.stage import Inputs, Stage
+from volrecon._stage import Inputs, Stage
 
 Sums = tuple[float, ...]
 Operation = Callable[..., tuple[Sequence[NDArray], Sums]]  # (box, *arrays) to its tiles of new arrays, and sums

@@ -16,13 +16,15 @@ from volrecon._geometry.boxes import Box, Shape, runs, shape_of
 from volrecon._geometry.grid import Field, Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry
-from volrecon._methods.stage import VIEWS, VOLUME, VOLUME_CHUNK, Cost, Inputs, Recipe, Settings, Stage, halvings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
 MOST_RAYS = 6000
 _COEFFICIENTS = "coefficients"
 
 
-def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe:
+def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     views, _, columns = geometry.shape
     if views * columns > MOST_RAYS:
         raise InputError(
@@ -55,7 +57,7 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Recipe
         _Solve(ridges, rows, grid, field, (views, columns), settings.regularization),
         _Evaluate(ridges, grid, field),
     )
-    return Recipe(
+    return MethodPlan(
         grid, stages, [f"shape parameter {shape:.4g}, in units of one over the field's radius"], outer_edges=()
     )
 
@@ -81,7 +83,7 @@ class _Solve(Stage):
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         from scipy.linalg import lapack, lu_factor, lu_solve
 
-        views, zs, matrix = inputs[VIEWS], self._grid.coordinates()[0], self._ridges.matrix()
+        views, zs, matrix = inputs.views, self._grid.coordinates()[0], self._ridges.matrix()
         images = (
             self._rows.read(views, slice(0, self._views), zs)
             if self._rows
@@ -95,8 +97,7 @@ class _Solve(Stage):
             raise InputError(
                 f"the system's condition number is {condition:.2g}. Raise --kernel-shape or --regularization."
             )
-        if hasattr(views, "findings"):
-            views.findings.remarks.append(f"condition number {condition:.3g}")
+        views.remark(f"condition number {condition:.3g}")
         coefficients = lu_solve(factors, images.swapaxes(1, 2).reshape(self.shape[0], -1) / self._radius)
         return np.broadcast_to(coefficients, self.shape).astype(np.float32)[box]
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from volrecon._geometry.boxes import Box, shape_of
 from volrecon._kernels.kaczmarz import sweep
 from volrecon._methods.loop import Loop, Runner, State, Sums
-from volrecon._methods.stage import Inputs, Settings
 from volrecon._methods.system import MEASURED, RAYS, VOXELS, RaySpace, System, VoxelSpace
+from volrecon._options.groups import Settings
+from volrecon._stage import Inputs
 
 START = "start"  # the stage of an analytic reconstruction on the system's grid
 Tiles = tuple[Sequence[NDArray], Sums]
@@ -58,7 +59,7 @@ class Solver(Loop):
             "energy": max(energy, 1e-60),
             "usual value": energy / max(along, 1e-30),
         }
-        (x,), _ = run(VOXELS, partial(self._first, numbers["usual value"]), [inputs.get(START)], 1)
+        (x,), _ = run(VOXELS, partial(self._first, numbers["usual value"]), [inputs.arrays.get(START)], 1)
         return State({"x": x, "weight": weight, "lengths": lengths}, numbers)
 
     def _weights(self, box: Box) -> Tiles:

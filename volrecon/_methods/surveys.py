@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from volrecon._corrections.chain import Corrections
 from volrecon._corrections.defects import SIGNATURE, ring_pattern, signature
 from volrecon._geometry.boxes import Box, Shape
-from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Stage, halvings
+from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
 SIGNATURES, SUMS, RINGS = "signatures", "sums", "rings"
 _BLANK = 1e30
@@ -35,7 +35,7 @@ class _Signatures(Stage):
         return halvings(self.shape, self.chunk)
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        images = map(inputs[VIEWS].repaired, range(box[0].start, box[0].stop))
+        images = map(inputs.views.repaired, range(box[0].start, box[0].stop))
         return np.array(
             [np.full(SIGNATURE, _BLANK) if image is None else signature(image) for image in images], np.float32
         )
@@ -58,7 +58,7 @@ class _Sums(Stage):
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         total = np.zeros(self.shape[1:])
         for view in np.array_split(np.arange(self._views), self.shape[0])[box[0].start].tolist():
-            total += inputs[VIEWS].trusted(view)
+            total += inputs.views.trusted(view)
         return (total / self._views).astype(np.float32)[None]
 
     def cost(self, tile: Shape) -> Cost:

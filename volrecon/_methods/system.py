@@ -21,7 +21,7 @@ from volrecon._geometry.redundancy import Redundancy
 from volrecon._geometry.vectors import Geometry
 from volrecon._kernels.layout import whole_vectors
 from volrecon._methods.loop import Space, Sums
-from volrecon._methods.stage import FLOAT, VIEWS, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
+from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
 MEASURED, RAYS, VOXELS = "measured", "rays", "voxels"
 _RATE = 2e9  # samples of a ray a second
@@ -180,15 +180,14 @@ class Measured(Stage):
         return halvings(self.shape, (4 * self.chunk[0], *self.shape[1:]), self.chunk)
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        system, numbers, views = self._system, self._system.order[box[0]], inputs[VIEWS]
-        views = views.as_measured() if hasattr(views, "as_measured") else views
+        system, numbers, views = self._system, self._system.order[box[0]], inputs.views
+        views = views.as_measured()
         if system.rows is None:
             images = views[numbers, slice(0, system.scan_geometry.rows)]
         else:
             zs = system.grid.coordinates()[0]
             images = np.concatenate([system.rows.read(views, slice(view, view + 1), zs) for view in numbers.tolist()])
-        if hasattr(views, "refuse_repairs"):
-            views.refuse_repairs()
+        views.refuse_repairs()
         return (images.swapaxes(1, 2) * system.usable(numbers))[:, box[1], box[2]]
 
     def cost(self, tile: Shape) -> Cost:
@@ -264,7 +263,7 @@ class Result(Stage):
             for whole, part in zip(system.window, box, strict=True)
         )
         voxels = np.where(
-            inputs["weight"][y, x, z] > 0.1 * inputs["usual weight"], inputs["x"][y, x, z], np.float32(np.nan)
+            inputs["weight"][y, x, z] > 0.1 * inputs.numbers["usual weight"], inputs["x"][y, x, z], np.float32(np.nan)
         )
         if system.rows is not None:
             zs = system.wanted.coordinates(box)[0]

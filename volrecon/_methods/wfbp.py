@@ -19,12 +19,14 @@ from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._kernels.sampling import BATCH
 from volrecon._methods.common import FILTER_RATE, FILTERED, BackprojectionStage
-from volrecon._methods.stage import FLOAT, VIEWS, Cost, Inputs, Recipe, Settings, Stage, halvings
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
 _STEEPEST_PITCH = 2.0
 
 
-def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
+def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     if orbit.pitch >= _STEEPEST_PITCH:
         raise InputError(
             f"at pitch {orbit.pitch:.3g} no voxel is seen from every direction; wfbp needs less than "
@@ -47,7 +49,7 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> Recipe:
         _RebinAndFilter(backprojector, settings),
         BackprojectionStage(backprojector, 5e9, (128, 512, 512), (128, 256, 256)),
     )
-    return Recipe(grid, stages, [f"rebinned to {helix.directions} parallel directions"], warnings)
+    return MethodPlan(grid, stages, [f"rebinned to {helix.directions} parallel directions"], warnings)
 
 
 class _RebinAndFilter(Stage):
@@ -76,7 +78,7 @@ class _RebinAndFilter(Stage):
         first = box[0].start * helix.directions + box[1].start
         wanted = slice(first, min(first + filtered.shape[1], helix.view_count))
         if wanted.stop > wanted.start:
-            views = helix.rebin(inputs[VIEWS], wanted)
+            views = helix.rebin(inputs.views, wanted)
             rows = np.clip(np.arange(self.shape[3]) - self._border, 0, helix.orbit.rows - 1)
             shares = np.full((len(views), 1), math.pi / helix.directions)
             filter_images(self._ramp, views, rows, shares, np.ones(1), filtered[0, : len(views)])

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.vectors import Geometry
-from volrecon._methods.stage import FLOAT, Cost, Inputs, Stage, halvings, view_chunk
 from volrecon._simulation.phantoms import Phantom
 from volrecon._simulation.scanner import Scanner
 from volrecon._simulation.voxels import VoxelPhantom
+from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings, view_chunk
 
 
 class ProjectionStage(Stage):

@@ -1,23 +1,52 @@
-"""What a method tells the execution layer: its stages, what each task computes, and what that costs."""
+"""What methods and corrections tell the execution layer: what each task computes, and what that costs."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._corrections.upright import Upright
-from volrecon._geometry.boxes import Box, Shape
-from volrecon._geometry.grid import Grid
+from volrecon._geometry.boxes import Array, Box, Shape, ViewReader
 
 FLOAT = 4  # bytes
-VIEWS = "views"  # the input that gives line integrals as inputs[VIEWS][view numbers, slice of rows]
 VOLUME = "volume"  # the name of a method's last stage, whose NaNs are the voxels that the scan did not cover
 VOLUME_CHUNK = (64, 128, 128)
-Inputs = Mapping[str, Any]
+
+
+class TaskViews(ViewReader, Protocol):
+    """The scan as one task reads it: corrected line integrals on the upright detector."""
+
+    def as_measured(self) -> "TaskViews":
+        """The same, but with a rolled or tilted detector left as it is."""
+
+    def refuse_repairs(self) -> None:
+        """Raise if values that were not finite have been filled in without the user knowing."""
+
+    def before(self, correction: str, view: int) -> NDArray | None:
+        """A whole view as it reaches the named correction; None if it has no valid pixel."""
+
+    def remark(self, text: str) -> None:
+        """Put a finding about the solution in the volume's record and summary."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a stage computes from. inputs[name] is the array of an earlier stage, or of a loop's last state."""
+
+    arrays: Mapping[str, Array]
+    reader: TaskViews | None = None
+    numbers: Mapping[str, float] = field(default_factory=dict)  # of a loop's last state
+
+    def __getitem__(self, name: str) -> Array:
+        return self.arrays[name]
+
+    @property
+    def views(self) -> TaskViews:
+        assert self.reader is not None, "this computation has no scan"
+        return self.reader
 
 
 class Cost(NamedTuple):
@@ -74,36 +103,3 @@ def halvings(shape: Shape, largest: Shape, *smallest: Shape) -> Iterator[Shape]:
                 break
             tile[axis] = -(-steps[axis] // 2) * least[axis]
             yield tuple(tile)
-
-
-@dataclass(frozen=True)
-class Settings:
-    filter: str = "ram-lak"
-    cutoff: float = 1.0
-    interpolation: str = "linear"
-    slice_thickness: float = 0.0
-    extend_views: float = 0.0
-    oversampling: float = 2.0
-    iterations: int = 0
-    tolerance: float = 0.0
-    start: str = "zero"
-    relaxation: float = 1.0
-    non_negative: bool = False
-    subsets: int = 1  # 0 leaves the number to the method
-    regularization: float = 0.0
-    kernel: str = "gaussian"
-    kernel_window: str = "truncation"
-    kernel_shape: float = 0.0
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A method's answer to a scan."""
-
-    grid: Grid
-    stages: Sequence[Stage]
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
-    outer_edges: Sequence[str] = field(default=("first column", "last column"))  # an object should not cross these
-    upright: Upright | None = None  # the resampling that the views need first
-    loop: Any = None  # the `Loop` of an iterative method
