@@ -10,6 +10,11 @@ from volrecon._errors import InputError
 from volrecon._geometry.orbit import TURN, Orbit
 
 _SAME_ANGLE = 1e-6
+_NOTABLE_GAP = math.radians(5)  # a narrower one is no opening, and worth no warning
+_OPENING_RATIO = 2.5  # an opening is this many times wider than the other gaps
+_STREAKING_RATIO = 6  # a gap this many times the usual one shows as streaks
+_FOCAL_SPOTS = 4  # the most places that a flying focal spot takes in turn
+_FINEST_STEP = 0.06  # degrees; a finer step may be one in radians
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,35 +34,52 @@ def find_arc(angles: NDArray, period: float) -> Arc:
     folded = np.mod(angles - angles[0] + _SAME_ANGLE / 2, period)
     order = np.argsort(folded, kind="stable")
     is_new = np.diff(folded[order], prepend=-1) > _SAME_ANGLE
-    distinct, group = folded[order][is_new], np.empty(len(angles), int)
+    distinct = folded[order][is_new]
+    group = np.empty(len(angles), int)  # each view's place among the distinct angles
     group[order] = np.cumsum(is_new) - 1
+
     gaps = np.diff(distinct, append=distinct[0] + period)  # after each distinct angle
     opening = int(gaps.argmax())
     others = np.delete(gaps, opening) if len(gaps) > 1 else gaps / 4
-    # Later turns that almost repeat the first leave many tiny gaps, so the usual gap is the median by length.
-    ranked = np.sort(others)
-    usual = float(ranked[np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)])
-    stands_out = gaps[opening] > 2.5 * (usual if gaps[opening] > period / 4 else others.max())
-    is_closed = not (stands_out and gaps[opening] > math.radians(5))
+    usual = _median_by_length(others)
+    rival = usual if gaps[opening] > period / 4 else others.max()
+    is_open = gaps[opening] > max(_OPENING_RATIO * rival, _NOTABLE_GAP)
+
     first = (opening + 1) % len(gaps)
-    after, before = gaps.copy(), np.roll(gaps, 1)
-    if not is_closed:
+    after = gaps.copy()
+    before = np.roll(gaps, 1)
+    if is_open:
         after[opening] = before[first] = usual
     shares = (after + before) / 2
     positions = np.mod(distinct - distinct[first], period) + before[first] / 2
-    widest = float(gaps.max() if is_closed else others.max())
-    return Arc(is_closed, float(shares.sum()), positions[group], (shares / np.bincount(group))[group], usual, widest)
+    return Arc(
+        is_closed=not is_open,
+        length=float(shares.sum()),
+        positions=positions[group],
+        shares=(shares / np.bincount(group))[group],
+        usual_gap=usual,
+        widest_gap=float(others.max() if is_open else gaps.max()),
+    )
+
+
+def _median_by_length(gaps: NDArray) -> float:
+    """Later turns that almost repeat the first leave many tiny gaps, which would sway the plain median."""
+    ranked = np.sort(gaps)
+    middle = np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)
+    return float(ranked[middle])
 
 
 def usual_step(angles: NDArray) -> float:
     """The usual angle between neighbouring views of a helix, over runs of four since a focal spot may fly."""
     gaps = np.diff(np.sort(angles))
     gaps = gaps[gaps > _SAME_ANGLE]
-    return float(np.median(np.convolve(gaps, np.ones(4) / 4, "valid") if len(gaps) > 4 else gaps))
+    if len(gaps) > _FOCAL_SPOTS:
+        gaps = np.convolve(gaps, np.ones(_FOCAL_SPOTS) / _FOCAL_SPOTS, "valid")
+    return float(np.median(gaps))
 
 
 def gap_warnings(widest: float, usual: float) -> list[str]:
-    if widest < max(6 * usual, math.radians(5)):
+    if widest < max(_STREAKING_RATIO * usual, _NOTABLE_GAP):
         return []
     return [
         f"no view was taken over {math.degrees(widest):.1f} degrees, where views are usually "
@@ -67,7 +89,7 @@ def gap_warnings(widest: float, usual: float) -> list[str]:
 
 def sparsity_warnings(orbit: Orbit, voxel_size: float) -> list[str]:
     """Full sampling takes pi / 2 directions for each voxel across the field. Streaks show below a quarter of that."""
-    across = 2 * orbit.radius_seen(max(map(abs, orbit.u_edges))) / max(voxel_size, orbit.pixel_at_axis)
+    across = 2 * orbit.radius_seen(orbit.long_side) / max(voxel_size, orbit.pixel_at_axis)
     step = usual_step(orbit.angles) if orbit.is_helix else find_arc(orbit.angles, TURN).usual_gap
     if math.pi / step >= math.pi / 8 * across:
         return []
@@ -78,6 +100,20 @@ def sparsity_warnings(orbit: Orbit, voxel_size: float) -> list[str]:
     ]
 
 
+def _divides(step: float, turn: float) -> bool:
+    count = turn / step
+    return abs(count - round(count)) < 2e-3
+
+
+def _look_like_radians(span: float, step: float) -> bool:
+    """Of angles that were given as degrees."""
+    if span <= 2 * TURN + 0.1:
+        return True
+    suits_only_radians = _divides(step, TURN) and not _divides(step, 360)
+    ends_on_half_turn = span % 180 >= 178
+    return step < _FINEST_STEP and suits_only_radians and not ends_on_half_turn
+
+
 def check_orbit(orbit: Orbit) -> None:
     """Refuse scans from which an analytic method could only make nonsense."""
     degrees = np.degrees(orbit.angles)
@@ -85,8 +121,7 @@ def check_orbit(orbit: Orbit) -> None:
     if span <= math.degrees(_SAME_ANGLE):
         raise InputError(f"all {len(degrees)} views have the same angle. Give each view's angle in degrees.")
     step = math.degrees(usual_step(orbit.angles))
-    divides_radians, divides_degrees = (abs(turn / step - round(turn / step)) < 2e-3 for turn in (TURN, 360))
-    if span <= 4 * math.pi + 0.1 or (step < 0.06 and divides_radians and not divides_degrees and span % 180 < 178):
+    if _look_like_radians(span, step):
         raise InputError(
             f"the angles span only {span:.4g} in steps of {step:.4g}, so they look like radians. Give them in degrees: "
             "multiply by 180 / pi."
@@ -98,9 +133,11 @@ def check_orbit(orbit: Orbit) -> None:
         )
     if not orbit.is_helix:
         return
-    steps = np.diff(degrees)
-    jumps = np.abs(np.abs(steps) - 360) < 3 * np.median(np.abs(steps))
-    if span <= 360.001 and jumps.any() and jumps.mean() < 0.1 and np.median(np.abs(steps)) < 30:
+    steps = np.abs(np.diff(degrees))
+    usual = np.median(steps)
+    jumps = np.abs(steps - 360) < 3 * usual
+    has_rare_jumps = 0 < jumps.mean() < 0.1
+    if span <= 360.001 and has_rare_jumps and usual < 30:
         raise InputError(
             f"the angles wrap round after view {int(jumps.argmax())}, but on a helix they give the table position. "
             "Let them run on past 360 degrees (numpy.unwrap with period=360 does that)."

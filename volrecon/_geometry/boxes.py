@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+Values = TypeVar("Values", float, NDArray)  # one number or an array of them, and the result is the same kind
 
 
 class Array(Protocol):
@@ -40,15 +41,26 @@ def consecutive(numbers: NDArray) -> Iterator[tuple[slice, slice]]:
         yield slice(start, stop), slice(int(numbers[start]), int(numbers[stop - 1]) + 1)
 
 
+def parts_in(size: int, length: int) -> int:
+    """How many parts of `length` it takes to cover `size`."""
+    return -(-size // length)
+
+
+def rounded_up(size: int, unit: int) -> int:
+    """The least multiple of `unit` that holds `size`."""
+    return parts_in(size, unit) * unit
+
+
 def even_part(size: int, most: int) -> int:
     """The length, at most `most`, that cuts `size` into the fewest parts with the least left over."""
-    return -(-size // -(-size // most))
+    return parts_in(size, parts_in(size, most))
 
 
 def covering(low: float, high: float, count: int, least: int = 1) -> slice:
     """The indices among `count` from below position `low` to above `high`; at least `least` of them."""
     start = max(0, min(math.floor(low), count - least))
-    return slice(start, min(count, max(math.floor(high) + 2, start + least)))
+    stop = max(math.floor(high) + 2, start + least)
+    return slice(start, min(count, stop))
 
 
 @dataclass(frozen=True)
@@ -60,7 +72,7 @@ class Tiling:
 
     @property
     def counts(self) -> Shape:
-        return tuple(-(-size // side) for size, side in zip(self.shape, self.tile, strict=True))
+        return tuple(parts_in(size, side) for size, side in zip(self.shape, self.tile, strict=True))
 
     def __len__(self) -> int:
         return math.prod(self.counts)

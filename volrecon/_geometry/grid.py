@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
-from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.boxes import Box, Shape, Values
 
 _LONGEST_SIDE = 2**20  # kernels count slices in float32
+_ROUNDING = 1e-6  # of a voxel: a field that holds a whole number of voxels gets just that many
 
 
 def centred(count: int, step: float = 1.0) -> NDArray:
@@ -35,14 +35,16 @@ class Grid:
         axes = zip(self.shape, self.voxel_size, self.center, box, strict=True)
         return tuple(centred(count, size)[part] + middle for count, size, middle, part in axes)
 
-    def slice_at(self, z: Any) -> Any:
+    def slice_at(self, z: Values) -> Values:
         """The fractional index of height `z`."""
         return (z - self.center[0]) / self.voxel_size[0] + (self.shape[0] - 1) / 2
 
     def radii(self) -> tuple[float, float]:
         """The least and greatest distance from the axis within the grid."""
         _, ys, xs = self.coordinates()
-        return math.hypot(abs(ys).min(), abs(xs).min()), math.hypot(abs(ys).max(), abs(xs).max())
+        least = math.hypot(abs(ys).min(), abs(xs).min())
+        greatest = math.hypot(abs(ys).max(), abs(xs).max())
+        return least, greatest
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,9 @@ class GridRequest:
             size = self.voxel_size * (3 // len(self.voxel_size))
         center: tuple[float, ...] = (0.0, 0.0, 0.0)
         if self.shape is None:
-            slices = max(1, math.floor((field.top - field.bottom) / size[0] + 1e-6))
-            shape: Shape = (slices, *(math.ceil(2 * field.radius / side - 1e-6) for side in size[1:]))
+            slices = max(1, math.floor((field.top - field.bottom) / size[0] + _ROUNDING))
+            widths = [math.ceil(2 * field.radius / side - _ROUNDING) for side in size[1:]]
+            shape: Shape = (slices, *widths)
             center = ((field.bottom + field.top) / 2, 0.0, 0.0)
         else:
             shape = self.shape
@@ -89,7 +92,9 @@ class GridRequest:
             )
         grid = Grid(shape, size, center)
         zs = grid.coordinates()[0]
-        if grid.radii()[0] > field.radius or not ((zs >= field.bottom - size[0]) & (zs <= field.top + size[0])).any():
+        nearest, _ = grid.radii()
+        is_level_with_field = (zs >= field.bottom - size[0]) & (zs <= field.top + size[0])
+        if nearest > field.radius or not is_level_with_field.any():
             raise InputError(
                 f"the grid, z = {zs[0]:.6g} to {zs[-1]:.6g} mm about (y, x) = ({center[1]:g}, {center[2]:g}), lies "
                 f"outside what the scan saw: z = {field.bottom:.6g} to {field.top:.6g} mm, within {field.radius:.6g} "

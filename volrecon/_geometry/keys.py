@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +15,25 @@ from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.paths import PATHS
 from volrecon._geometry.vectors import FreePath, Geometry, frames
 
-KEYS = (
-    "beam", "detector", "source_to_axis", "source_to_detector", "pixel_size", "angles", "feed_per_turn", "z_start",
-    "detector_offset", "axis_column", "detector_roll", "detector_shifts", "vectors", "detector_radius", "transpose",
-    "flip_rows", "flip_columns", "values", "air_level",
-)  # fmt: skip
-_ORBIT_KEYS = KEYS[KEYS.index("source_to_axis") : KEYS.index("vectors")]
-Keys = Mapping[str, Any]
+_ORBIT_KEYS = (  # those that vectors take the place of
+    "source_to_axis",
+    "source_to_detector",
+    "pixel_size",
+    "angles",
+    "feed_per_turn",
+    "z_start",
+    "detector_offset",
+    "axis_column",
+    "detector_roll",
+    "detector_shifts",
+)
+_VECTOR_KEYS = ("vectors", "detector_radius")
+_ORIENTATION_KEYS = ("transpose", "flip_rows", "flip_columns")
+KEYS = ("beam", "detector", *_ORBIT_KEYS, *_VECTOR_KEYS, *_ORIENTATION_KEYS, "values", "air_level")
+Keys = Mapping[str, Any]  # whatever TOML, JSON or a caller gave; each value is checked where it is read
+
+_MOST_ROLL = 10  # degrees
+_LEAST_MOVE = 1e-3  # degrees between logged angles
 
 
 @dataclass(frozen=True)
@@ -34,11 +46,13 @@ class Orientation:
 
     @classmethod
     def from_keys(cls, keys: Keys) -> "Orientation":
-        return cls(*(values.flag(name, keys.get(name, False)) for name in ("transpose", "flip_rows", "flip_columns")))
+        return cls(*(values.flag(name, keys.get(name, False)) for name in _ORIENTATION_KEYS))
 
     def apply(self, images: NDArray) -> NDArray:
         turned = images.swapaxes(-1, -2) if self.transpose else images
-        return turned[..., :: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
+        row_step = -1 if self.flip_rows else 1
+        column_step = -1 if self.flip_columns else 1
+        return turned[..., ::row_step, ::column_step]
 
     def shape(self, stored: tuple[int, ...]) -> tuple[int, int, int]:
         views, height, length = stored
@@ -58,9 +72,11 @@ def check_names(keys: Keys) -> None:
 
 def merge(own: Keys, overrides: Keys) -> dict[str, Any]:
     """A scan's own keys with the user's on top, less those that the user's take the place of."""
-    replaced = (
-        _ORBIT_KEYS if "vectors" in overrides else ("vectors", "detector_radius") if "angles" in overrides else ()
-    )
+    replaced: tuple[str, ...] = ()
+    if "vectors" in overrides:
+        replaced = _ORBIT_KEYS
+    elif "angles" in overrides:
+        replaced = _VECTOR_KEYS
     keys = {name: value for name, value in own.items() if name not in replaced}
     if "detector_offset" in overrides:
         keys.pop("axis_column", None)
@@ -78,45 +94,57 @@ def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
     beam = values.word("beam", _required(keys, "beam", '"parallel", "fan" or "cone"'), ("parallel", "fan", "cone"))
     curved = values.word("detector", keys.get("detector", "flat"), ("flat", "curved")) == "curved"
     if "vectors" in keys:
-        bend = (
-            values.number("detector_radius", keys["detector_radius"], positive=True)
-            if "detector_radius" in keys
-            else None
-        )
+        bend = None
+        if "detector_radius" in keys:
+            bend = values.number("detector_radius", keys["detector_radius"], positive=True)
         return FreePath(_vectors(keys, beam, views), rows, columns, curved, bend)
     if "detector_radius" in keys:
         raise InputError("detector_radius goes with vectors; otherwise a curved detector is centred on the source.")
     pixel_size = _required(keys, "pixel_size", "the detector's [row, column] pitch in mm")
-    pitches = values.numbers("pixel_size", pixel_size, "row, column", positive=True, one_for_all=True)
+    row_pitch, column_pitch = values.numbers("pixel_size", pixel_size, "row, column", positive=True, one_for_all=True)
+    angles = np.radians(_angles(keys, views))
+    to_axis, to_detector = _distances(keys, beam, curved)
+    row_offset, column_offset = _offsets(keys, columns, column_pitch)
     orbit = Orbit(
-        beam, curved, rows, columns, pitches[0], pitches[1], np.radians(_angles(keys, views)),
-        *_distances(keys, beam, curved), *_offsets(keys, columns, pitches[1]),
+        beam=beam,
+        curved=curved,
+        rows=rows,
+        columns=columns,
+        row_pitch=row_pitch,
+        column_pitch=column_pitch,
+        angles=angles,
+        source_to_axis=to_axis,
+        source_to_detector=to_detector,
+        row_offset=row_offset,
+        column_offset=column_offset,
         feed=values.number("feed_per_turn", keys.get("feed_per_turn", 0)),
         z_start=values.number("z_start", keys.get("z_start", 0)),
-    )  # fmt: skip
-    if curved and max(map(abs, orbit.u_edges)) >= orbit.source_to_detector * math.pi / 2:
+    )
+    if curved and orbit.long_side >= orbit.source_to_detector * math.pi / 2:
         raise InputError("the curved detector reaches 90 degrees from the central ray. Check that pixel_size is in mm.")
     return _misaligned(orbit, keys)
 
 
 def _misaligned(orbit: Orbit, keys: Keys) -> Geometry:
-    roll = 0.0 if is_auto(keys.get("detector_roll")) else values.number("detector_roll", keys.get("detector_roll", 0))
+    given_roll = keys.get("detector_roll", 0)
+    roll = 0.0 if is_auto(given_roll) else values.number("detector_roll", given_roll)
     shifts = values.finite_array(keys.get("detector_shifts", np.zeros((len(orbit.angles), 2))))
     if shifts.shape != (len(orbit.angles), 2):
         raise InputError("detector_shifts must be a row and a column shift in mm for each view.")
     if not (roll or shifts.any()):
         return orbit
-    if orbit.beam != "cone" or abs(roll) >= 10:
+    if orbit.beam != "cone" or abs(roll) >= _MOST_ROLL:
         raise InputError("detector_roll, of less than 10 degrees, and detector_shifts are for cone beams only.")
-    return FreePath.from_orbit(orbit).rolled(frames(orbit.angles)[1], roll, shifts)
+    _, central_rays = frames(orbit.angles)
+    return FreePath.from_orbit(orbit).rolled(central_rays, roll, shifts)
 
 
-def is_auto(value: Any) -> bool:
+def is_auto(value: object) -> bool:
     """Whether a key is to be found from the data. Until then it counts as its default."""
     return isinstance(value, str) and value.strip().lower() == "auto"
 
 
-def _required(keys: Keys, name: str, meaning: str) -> Any:
+def _required(keys: Keys, name: str, meaning: str) -> object:
     if name not in keys:
         raise InputError(f"the key '{name}' is missing. Add it: {meaning}.")
     return keys[name]
@@ -148,7 +176,8 @@ def _offsets(keys: Keys, columns: int, column_pitch: float) -> tuple[float, floa
         raise InputError("axis_column and the column part of detector_offset say the same thing. Give one of them.")
     if is_auto(keys["axis_column"]):
         return row_offset, 0.0
-    return row_offset, ((columns - 1) / 2 - values.number("axis_column", keys["axis_column"])) * column_pitch
+    axis_column = values.number("axis_column", keys["axis_column"])
+    return row_offset, ((columns - 1) / 2 - axis_column) * column_pitch
 
 
 def _angles(keys: Keys, views: int) -> NDArray:
@@ -156,12 +185,13 @@ def _angles(keys: Keys, views: int) -> NDArray:
     if isinstance(given, Mapping):
         values.table("angles", given, ("step",), ("start",))
         step = values.number("the step of angles", given["step"])
-        return values.number("the start of angles", given.get("start", 0)) + step * np.arange(views)
+        start = values.number("the start of angles", given.get("start", 0))
+        return start + step * np.arange(views)
     angles = values.finite_array(given)
     if angles.ndim != 1:
         raise InputError("angles must be { start, step }, a list of finite numbers, or the name of a text file.")
     # Some beamlines log the first and last angle again for each flat and dark field.
-    moving = np.flatnonzero(np.abs(np.diff(angles)) > 1e-3)
+    moving = np.flatnonzero(np.abs(np.diff(angles)) > _LEAST_MOVE)
     if len(angles) > views and len(moving) and moving[-1] + 2 - moving[0] == views:
         return angles[moving[0] : moving[-1] + 2]
     if len(angles) != views:
@@ -179,8 +209,10 @@ def _vectors(keys: Keys, beam: str, views: int) -> NDArray:
         raise InputError(f"vectors take the place of {', '.join(clashing)}. Give one or the other.")
     given = keys["vectors"]
     if isinstance(given, Mapping):
-        make: Any = PATHS[values.word("path", _required(given, "path", "the kind of path"), PATHS)]
-        values.table("vectors", given, ("path", *list(inspect.signature(make).parameters)[1:]))
+        kind = values.word("path", _required(given, "path", "the kind of path"), PATHS)
+        make: Callable[..., NDArray] = PATHS[kind]
+        _, *parameters = inspect.signature(make).parameters
+        values.table("vectors", given, ("path", *parameters))
         given = make(views, **{name: value for name, value in given.items() if name != "path"})
     vectors = values.finite_array(given)
     if vectors.shape[1:] not in ((12,), (4, 3)):

@@ -1,16 +1,18 @@
 """A scan on a circle or a helix about the z axis, with an upright detector."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._geometry.boxes import Values
 from volrecon._geometry.grid import centred
 
 TURN = 2 * math.pi
+_WIDEST_FAN_ANGLE = math.pi / 2 - 1e-6  # keeps the tangent finite for points beside or behind the source
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Orbit:
         """The change in z for a radian."""
         return self.feed / TURN
 
-    def height_at(self, angle: Any) -> Any:
+    def height_at(self, angle: Values) -> Values:
         return self.z_start + self.rise * (angle - self.angles[0])
 
     @cached_property
@@ -82,27 +84,36 @@ class Orbit:
         """How far the detector reaches on both sides of the central ray."""
         return min(-self.u_edges[0], self.u_edges[1])
 
-    def column_at(self, u: Any) -> Any:
+    @property
+    def long_side(self) -> float:
+        """How far the detector reaches on either side of the central ray."""
+        return max(map(abs, self.u_edges))
+
+    def column_at(self, u: Values) -> Values:
         return (u - self.column_offset) / self.column_pitch + (self.columns - 1) / 2
 
-    def row_at(self, v: Any) -> Any:
+    def row_at(self, v: Values) -> Values:
         return (v - self.row_offset) / self.row_pitch + (self.rows - 1) / 2
 
-    def fan_angle(self, u: Any) -> Any:
+    def fan_angle(self, u: Values) -> Values:
         if self.beam == "parallel":
             return 0.0 * u
         return u / self.source_to_detector if self.curved else np.arctan(u / self.source_to_detector)
 
-    def u_at(self, fan_angle: Any) -> Any:
+    def u_at(self, fan_angle: Values) -> Values:
         return self.source_to_detector * (fan_angle if self.curved else np.tan(fan_angle))
 
     def radius_seen(self, u: float) -> float:
         """How far from the axis the ray to `u` passes."""
-        return abs(u if self.beam == "parallel" else float(self.radii.min()) * math.sin(self.fan_angle(u)))
+        if self.beam == "parallel":
+            return abs(u)
+        return abs(float(self.radii.min()) * math.sin(self.fan_angle(u)))
 
     def u_touching(self, radius: float) -> float:
         """The inverse of `radius_seen`."""
-        return radius if self.beam == "parallel" else float(self.u_at(math.asin(radius / self.radii.min())))
+        if self.beam == "parallel":
+            return radius
+        return float(self.u_at(math.asin(radius / self.radii.min())))
 
     @property
     def pixel_at_axis(self) -> float:
@@ -118,29 +129,36 @@ class Orbit:
         """The feed over the detector's height at the axis."""
         return abs(self.feed) / (self.rows * self.row_pitch * self.row_shrink)
 
-    def level_distance(self, u: Any) -> Any:
+    def level_distance(self, u: Values) -> Values:
         """From the source to the detector at `u`, seen from above."""
         return self.source_to_detector + 0.0 * u if self.curved else np.hypot(self.source_to_detector, u)
 
     def cone_cosines(self, vs: NDArray) -> NDArray:
         """The cosine of each ray's angle to the plane of the source, [row, column]."""
         level = self.level_distance(self.us)
-        return level / np.sqrt(level**2 + (vs[:, None] * (self.beam == "cone")) ** 2)
+        lift = vs[:, None] * (self.beam == "cone")
+        return level / np.sqrt(level**2 + lift**2)
 
     def project(self, views: slice | NDArray, ys: NDArray, xs: NDArray) -> tuple[NDArray, NDArray]:
         """For [view, point], the `u` that (y, x) lands on and the distance that magnifies its height."""
-        cos, sin = np.cos(self.angles[views])[:, None], np.sin(self.angles[views])[:, None]
-        across, depth = xs * cos + ys * sin, self.radii[views, None] + ys * cos - xs * sin
+        angles = self.angles[views, None]
+        cos, sin = np.cos(angles), np.sin(angles)
+        across = xs * cos + ys * sin
+        depth = self.radii[views, None] + ys * cos - xs * sin
         if self.beam == "parallel":
             return across, np.ones_like(across)
-        fan_angle = np.clip(np.arctan2(across, depth), -math.pi / 2 + 1e-6, math.pi / 2 - 1e-6)
-        return self.u_at(fan_angle), np.hypot(across, depth) if self.curved else depth
+        fan_angle = np.clip(np.arctan2(across, depth), -_WIDEST_FAN_ANGLE, _WIDEST_FAN_ANGLE)
+        distance = np.hypot(across, depth) if self.curved else depth
+        return self.u_at(fan_angle), distance
 
     def rays(self, view: int) -> tuple[NDArray, NDArray]:
         """A point on each pixel's ray and the ray's direction, both broadcastable to [row, column, xyz]."""
         cos, sin = math.cos(self.angles[view]), math.sin(self.angles[view])
-        across, along, up = np.array([cos, sin, 0.0]), np.array([-sin, cos, 0.0]), np.array([0.0, 0.0, 1.0])
-        us, lift = self.us[None, :, None], self.vs[:, None, None] * up
+        across = np.array([cos, sin, 0.0])
+        along = np.array([-sin, cos, 0.0])
+        up = np.array([0.0, 0.0, 1.0])
+        us = self.us[None, :, None]
+        lift = self.vs[:, None, None] * up
         if self.beam == "parallel":
             return us * across + lift + self.heights[view] * up, along[None, None]
         source = (self.heights[view] * up - self.radii[view] * along)[None, None]
@@ -150,30 +168,44 @@ class Orbit:
 
     def parallel_offsets(self) -> NDArray:
         """Even distances from the axis for a rebinned beam, in step with the columns there so that they stay sharp."""
-        low, high = self.source_to_axis * np.sin(self.fan_angle(np.array(self.u_edges))) / self.pixel_at_axis
+        edge_angles = self.fan_angle(np.array(self.u_edges))
+        low, high = self.source_to_axis * np.sin(edge_angles) / self.pixel_at_axis
         phase = self.column_at(0.0) % 1
-        return (np.arange(math.ceil(low + phase), math.floor(high + phase) + 1) - phase) * self.pixel_at_axis
+        steps = np.arange(math.ceil(low + phase), math.floor(high + phase) + 1)
+        return (steps - phase) * self.pixel_at_axis
 
     def as_parallel(self, offsets: NDArray, angles: NDArray) -> "Orbit":
         """The ray at angle b and fan angle g has the direction b - g, and passes the axis at R sin g."""
         return replace(
-            self, beam="parallel", curved=False, columns=len(offsets), column_pitch=self.pixel_at_axis, angles=angles,
-            column_offset=float(offsets.mean()), source_to_axis=1.0, source_to_detector=1.0,
+            self,
+            beam="parallel",
+            curved=False,
+            columns=len(offsets),
+            column_pitch=self.pixel_at_axis,
+            angles=angles,
+            column_offset=float(offsets.mean()),
+            source_to_axis=1.0,
+            source_to_detector=1.0,
             z_start=self.height_at(angles[0]),
-        )  # fmt: skip
+        )
 
-    def regridded(self, shape: Any, scale: Any, shift: Any) -> "Orbit":
+    def regridded(self, shape: Sequence[int], scale: Sequence[float], shift: Sequence[float]) -> "Orbit":
         """With pixels `scale` times the size, whose middle lies `shift` pixels on; each is (rows, columns)."""
         return replace(
-            self, rows=shape[0], columns=shape[1], row_pitch=self.row_pitch * scale[0],
-            column_pitch=self.column_pitch * scale[1], row_offset=self.row_offset + shift[0] * self.row_pitch,
+            self,
+            rows=shape[0],
+            columns=shape[1],
+            row_pitch=self.row_pitch * scale[0],
+            column_pitch=self.column_pitch * scale[1],
+            row_offset=self.row_offset + shift[0] * self.row_pitch,
             column_offset=self.column_offset + shift[1] * self.column_pitch,
-        )  # fmt: skip
+        )
 
     def describe(self) -> str:
         span = math.degrees(float(np.ptp(self.angles)))
         path = f"helix of {span / 360:.3g} turns, pitch {self.pitch:.3g}" if self.is_helix else f"{span:.5g} degrees"
         if self.beam == "parallel":
             return f"parallel beam, {path}"
-        detector, magnification = "curved" if self.curved else "flat", self.source_to_detector / self.source_to_axis
+        detector = "curved" if self.curved else "flat"
+        magnification = self.source_to_detector / self.source_to_axis
         return f"{self.beam} beam, {detector} detector, magnification {magnification:.3g}, {path}"

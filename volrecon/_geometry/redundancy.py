@@ -11,6 +11,7 @@ from volrecon._geometry.orbit import TURN, Orbit
 
 _NARROW_OVERLAP = 24  # pixels on the short side
 _LEAST_BLEND = 16  # pixels over which the weights of an offset detector change
+_NOTABLE_SHORTFALL = math.radians(0.05)
 
 
 def _smooth_step(x: NDArray) -> NDArray:
@@ -26,15 +27,12 @@ class Redundancy:
     def __init__(self, orbit: Orbit) -> None:
         self.orbit = orbit
         self._arc = find_arc(orbit.angles, TURN)
-        long_side = max(map(abs, orbit.u_edges))
         self._is_offset = self._arc.is_closed and abs(orbit.column_offset) > orbit.column_pitch
         # A parallel view is the mirror image of its opposite, so the directions alone matter.
         self._is_folded = orbit.beam == "parallel" and not self._is_offset
-        self.radius = orbit.radius_seen(long_side if self._arc.is_closed else orbit.short_side)
-        self.outer_edges: tuple[str, ...] = (
-            "first column",
-            "last column",
-        )  # an object that crosses one of these is truncated
+        self.radius = orbit.radius_seen(orbit.long_side if self._arc.is_closed else orbit.short_side)
+        # An object that crosses one of these is truncated.
+        self.outer_edges: tuple[str, ...] = ("first column", "last column")
         needed = 0.0
         if self._is_offset and orbit.short_side < _NARROW_OVERLAP * orbit.column_pitch:
             # Steep weights leave large ripples, which cancel only if opposite views are sampled as mirror images.
@@ -44,7 +42,8 @@ class Redundancy:
             self.outer_edges = ("last column",) if orbit.column_offset > 0 else ("first column",)
             self.note = f"full turn, detector offset by {abs(orbit.column_offset) / orbit.column_pitch:.4g} pixels"
         elif self._is_folded:
-            self._arc, needed = find_arc(orbit.angles, math.pi), math.pi
+            self._arc = find_arc(orbit.angles, math.pi)
+            needed = math.pi
             self.note = "each view weighted by the directions it covers"
         elif self._arc.is_closed:
             self.note = "full turn"
@@ -52,10 +51,12 @@ class Redundancy:
             needed = math.pi + 2 * orbit.fan_angle(orbit.short_side)
             self.note = f"short scan of {math.degrees(self._arc.length):.4g} degrees, Parker weights"
         self.period = math.pi if self._is_folded else TURN
-        self.is_closed, self.shares, self.usual_gap = self._arc.is_closed, self._arc.shares, self._arc.usual_gap
+        self.is_closed = self._arc.is_closed
+        self.shares = self._arc.shares
+        self.usual_gap = self._arc.usual_gap
         self.shift = (self.orbit.column_offset - orbit.column_offset) / orbit.column_pitch
         self.warnings = gap_warnings(self._arc.widest_gap, self._arc.usual_gap)
-        if not self._arc.is_closed and needed - self._arc.length > math.radians(0.05):
+        if not self._arc.is_closed and needed - self._arc.length > _NOTABLE_SHORTFALL:
             self.warnings.append(
                 f"the scan covers {math.degrees(self._arc.length):.1f} degrees and needs {math.degrees(needed):.1f}: "
                 f"{math.degrees(needed - self._arc.length):.1f} degrees are missing. Expect shading and streaks."
@@ -80,7 +81,13 @@ class Redundancy:
         return (1 + np.sign(orbit.us * orbit.column_offset) * towards_edge) / 2
 
     def _parker_weights(self, positions: NDArray) -> NDArray:
-        """The ray at (b, g) is measured again at (b + pi - 2 g, -g); the whole overscan is used for the blend."""
-        fan_angles, overscan = self.orbit.fan_angle(self.orbit.us), self._arc.length - math.pi
+        """The ray at (b, g) is measured again at (b + pi - 2 g, -g); the whole overscan d is used for the blend.
+
+        w = S(b / (d + 2 g)) S((pi + d - b) / (d - 2 g)), with S(x) = sin^2(pi x / 2) between 0 and 1
+        (Parker, Med. Phys. 9, 1982).
+        """
+        fan_angles = self.orbit.fan_angle(self.orbit.us)
+        overscan = self._arc.length - math.pi
         opening = _smooth_step(positions / np.maximum(overscan + 2 * fan_angles, 1e-12))
-        return opening * _smooth_step((self._arc.length - positions) / np.maximum(overscan - 2 * fan_angles, 1e-12))
+        closing = _smooth_step((self._arc.length - positions) / np.maximum(overscan - 2 * fan_angles, 1e-12))
+        return opening * closing

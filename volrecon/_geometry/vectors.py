@@ -1,7 +1,7 @@
 """A cone-beam scan given view by view."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from volrecon._geometry.grid import centred
 from volrecon._geometry.orbit import Orbit
 
 UP = np.array([0.0, 0.0, 1.0])
+_LEAST_SQUARENESS = 0.05  # the volume that the unit central ray and the unit steps span; 1 at right angles
 
 
 def length(vectors: NDArray) -> NDArray:
@@ -27,8 +28,11 @@ def dot(first: NDArray, second: NDArray) -> NDArray:
 
 def frames(angles: NDArray) -> tuple[NDArray, NDArray]:
     """At each angle, the directions of rising column numbers and of the central ray."""
-    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros_like(angles)
-    return np.stack([cos, sin, zero], axis=-1), np.stack([-sin, cos, zero], axis=-1)
+    cos, sin = np.cos(angles), np.sin(angles)
+    zero = np.zeros_like(angles)
+    across = np.stack([cos, sin, zero], axis=-1)
+    along = np.stack([-sin, cos, zero], axis=-1)
+    return across, along
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +51,8 @@ class FreePath:
     def __post_init__(self) -> None:
         volumes = dot(self.middles - self.sources, np.cross(self.column_steps, self.row_steps))
         sizes = length(self.middles - self.sources) * length(self.column_steps) * length(self.row_steps)
-        if (flat := ~(np.abs(volumes) > 0.05 * sizes)).any():
+        flat = ~(np.abs(volumes) > _LEAST_SQUARENESS * sizes)
+        if flat.any():
             raise InputError(
                 f"the vectors of view {int(flat.argmax())} describe no detector that faces its source. The 12 numbers "
                 "are the source, the detector's middle, the column step and the row step, each as x, y, z."
@@ -61,8 +66,10 @@ class FreePath:
             across, along = frames(orbit.angles - orbit.fan_angle(orbit.column_offset))
         middles = sources + orbit.source_to_detector * along + orbit.row_offset * UP
         middles += 0 if orbit.curved else orbit.column_offset * across
-        steps = orbit.column_pitch * across, orbit.row_pitch * np.broadcast_to(UP, across.shape)
-        return cls(np.stack([sources, middles, *steps], axis=1), orbit.rows, orbit.columns, orbit.curved)
+        column_steps = orbit.column_pitch * across
+        row_steps = orbit.row_pitch * np.broadcast_to(UP, across.shape)
+        vectors = np.stack([sources, middles, column_steps, row_steps], axis=1)
+        return cls(vectors, orbit.rows, orbit.columns, orbit.curved)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -92,10 +99,12 @@ class FreePath:
         radii = np.abs(distances) if self.bend is None else np.full(len(normals), self.bend)
         return normals * np.sign(distances)[:, None], radii
 
-    def points(self, views: slice | NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+    def points(self, views: slice | NDArray, rows: float | NDArray, columns: float | NDArray) -> NDArray:
         """Where the pixels that are `rows` and `columns` from the middle lie, [view, *pixels, xyz]."""
-        rows, columns = (np.asarray(part, float)[None, ..., None] for part in (rows, columns))
-        spread = (slice(None), *(None,) * (rows.ndim - 2))
+        rows = np.asarray(rows, float)[None, ..., None]
+        columns = np.asarray(columns, float)[None, ..., None]
+        pixel_axes = (None,) * (rows.ndim - 2)
+        spread = (slice(None), *pixel_axes)  # from [view, xyz] to [view, *pixels, xyz]
         _, middles, column_steps, row_steps = (part[spread] for part in self.vectors[views].swapaxes(0, 1))
         if not self.curved:
             return middles + columns * column_steps + rows * row_steps
@@ -110,9 +119,10 @@ class FreePath:
         pixels = self.points(slice(view, view + 1), centred(self.rows)[:, None], centred(self.columns)[None])[0]
         return self.sources[view][None, None], pixels - self.sources[view]
 
-    def regridded(self, shape: Any, scale: Any, shift: Any) -> "FreePath":
+    def regridded(self, shape: Sequence[int], scale: Sequence[float], shift: Sequence[float]) -> "FreePath":
         """As `Orbit.regridded`."""
-        middles, column_steps = self.points(slice(None), shift[0], shift[1]), self.column_steps
+        middles = self.points(slice(None), shift[0], shift[1])
+        column_steps = self.column_steps
         if self.curved:
             normals, radii = self.normals()
             pitches = length(column_steps)[:, None]
@@ -125,7 +135,9 @@ class FreePath:
         """With each detector shifted by (row, column) mm, then turned about the line from its source along `axes`."""
         parts = self.vectors[:, 1:].copy()
         parts[:, 0] += shifts[:, :1] * unit(self.row_steps) + shifts[:, 1:] * unit(self.column_steps) - self.sources
-        axes, turn = axes[:, None], np.radians(degrees)
+        # Rodrigues' rotation formula.
+        axes = axes[:, None]
+        turn = np.radians(degrees)
         along = dot(parts, axes)[..., None] * axes
         parts = along + (parts - along) * np.cos(turn) + np.cross(parts, axes) * np.sin(turn)
         parts[:, 0] += self.sources
