@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 from numpy.typing import NDArray
@@ -24,22 +25,23 @@ class Contents:
     unconfirmed: list[str] = field(default_factory=list)  # keys whose sign or direction no real scan has confirmed
     warnings: list[str] = field(default_factory=list)  # about fields that matter and could not be used
 
-    def give(self, key: str, value: Any, source: str) -> None:
-        self.keys[key], self.sources[key] = value, source
+    def give(self, key: str, value: object, source: str) -> None:
+        self.keys[key] = value
+        self.sources[key] = source
 
-    def assume(self, key: str, value: Any, warning: str = "") -> None:
+    def assume(self, key: str, value: object, warning: str = "") -> None:
         self.give(key, value, "assumed")
         self.assumed[key] = warning
 
     def assume_unit_pixels(self) -> None:
-        self.assume(
-            "pixel_size", 1.0,
+        warning = (
             "the input gives no pixel size, so lengths are in pixels and values are attenuation for each pixel. Give "
-            "pixel_size in a geometry file for mm.",
-        )  # fmt: skip
+            "pixel_size in a geometry file for mm."
+        )
+        self.assume("pixel_size", 1.0, warning)
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
     """A library that comes with one of volrecon's extras."""
     try:
         return importlib.import_module(module)

@@ -109,8 +109,6 @@ def open_contents(
     if isinstance(geometry, str | os.PathLike) and is_rtk_geometry(given := Location.of(geometry)):
         geometry, rtk_geometry = None, given
     contents = open_input(location, Hints(dataset, raw, values.flag("sinograms", sinograms), rtk_geometry))
-    if rtk_geometry and "RTK" not in contents.format:
-        raise InputError(f"{rtk_geometry} needs the pixel size and origin of a MetaImage. Give the .mha file as INPUT.")
     if (
         geometry is None
         and "beam" not in contents.keys

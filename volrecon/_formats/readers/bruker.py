@@ -5,7 +5,8 @@ import re
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location
-from volrecon._formats.readers.headers import Header
+from volrecon._formats.readers.headers import Header, has_section
+from volrecon._formats.readers.reader import Reader
 
 _SCAN = "Acquisition"
 
@@ -46,3 +47,11 @@ def open_bruker(location: Location) -> Contents:
     else:
         contents.assume("air_level", "auto")
     return contents
+
+
+READER = Reader(
+    recognises=lambda start: has_section(start, _SCAN),
+    open=lambda location, _: open_bruker(location),
+    header_endings=(".log",),
+    one_for_each_scan=lambda logs: [log for log in logs if not log.name.lower().endswith("_rec.log")],
+)

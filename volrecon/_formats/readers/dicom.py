@@ -3,6 +3,7 @@
 Its frame is left-handed. Turning y over gives volrecon's, with the angle negated, and that is also the patient frame.
 """
 
+import re
 import struct
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from volrecon._formats.contents import Contents, optional
 from volrecon._formats.images import Part
 from volrecon._formats.location import Location
 from volrecon._formats.readers.folder import FileImages
+from volrecon._formats.readers.reader import Reader, start_of, visible_names
 from volrecon._geometry.vectors import UP, frames
 
 _PIXELS, _WATER_OLD, _WATER_NEW = 0x7FE00010, 0x00180061, 0x70411001
@@ -138,3 +140,14 @@ def open_dicom(folder: Location, names: Sequence[str]) -> Contents:
     water = first.decimal(_WATER_NEW, 0.0) or first.decimal(_WATER_OLD, 0.0)
     contents.water = (water / 10 if water > 0.1 else water) or None  # older files give it in 1/cm
     return contents
+
+
+def dicom_names(folder: Location) -> list[str]:
+    names = visible_names(folder)
+    if named := [name for name in names if name.lower().endswith((".dcm", ".ima"))]:
+        return named
+    bare = [name for name in names if re.fullmatch(r"[^.]*[0-9.]*", name) and name.upper() != "DICOMDIR"]
+    return [name for name in bare if not (folder / name).is_folder() and is_dicom(start_of(folder / name))]
+
+
+READER = Reader(recognises=is_dicom, open=lambda location, _: open_dicom(location.parent, [location.name]))

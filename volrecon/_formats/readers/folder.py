@@ -14,7 +14,8 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images, Part, digest
 from volrecon._formats.location import Location
-from volrecon._formats.readers.pictures import SUFFIXES, PlainLayout, check_whole, read_picture
+from volrecon._formats.readers.pictures import PNG_MARK, SUFFIXES, PlainLayout, check_whole, read_picture
+from volrecon._formats.readers.reader import Reader
 from volrecon._formats.readers.tiff_stack import open_tiff_stack
 
 _ROLES = {
@@ -191,3 +192,9 @@ def in_numeric_order(folder: Location, names: list[str]) -> list[str]:
             "those views, or renumber the rest and list their angles."
         )
     return ordered
+
+
+PICTURE_READER = Reader(
+    recognises=lambda start: start.startswith(PNG_MARK),
+    open=lambda location, _: Contents(PictureImages(location.parent, [location.name]), "a PNG image"),
+)

@@ -12,6 +12,7 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents, optional
 from volrecon._formats.images import MOST_VIEWS, Images, Part, Selection, Sinograms
 from volrecon._formats.location import Location
+from volrecon._formats.readers.reader import Reader
 
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _DEEPEST, _MOST_OBJECTS = 12, 50_000
@@ -218,3 +219,11 @@ def _read_nexus(catalogue: _Catalogue, path: str, contents: Contents) -> None:
     sizes = [catalogue.length(f"{detector}/{axis}_pixel_size") for axis in "yx"]
     if sizes[1]:
         contents.give("pixel_size", [sizes[0] or sizes[1], sizes[1]], f"{detector}/y_pixel_size and x_pixel_size")
+
+
+READER = Reader(
+    recognises=lambda start: any(start.startswith(HDF5_MARK, at) for at in (0, 512, 1024, 2048, 4096)),
+    open=lambda location, hints: open_hdf5(location, hints.dataset),
+    container_endings=(".h5", ".hdf5", ".nxs", ".nx"),
+    takes_dataset=True,
+)

@@ -11,7 +11,7 @@ from volrecon._formats.contents import Contents
 from volrecon._formats.images import AbsentImages, Selection, check_size
 from volrecon._formats.location import Location
 from volrecon._formats.readers.folder import PictureImages, in_numeric_order, picture_names
-from volrecon._formats.text import read_text
+from volrecon._formats.text import decode, read_text
 
 LARGEST_HEADER = 2**20
 
@@ -31,6 +31,10 @@ def parse_sections(text: str) -> dict[tuple[str, str], list[str]]:
             key, _, value = line.partition("=")
             entries.setdefault((section, _plain(key)), []).append(value.strip(" \t\"'"))
     return entries
+
+
+def has_section(start: bytes, name: str) -> bool:
+    return any(section == _plain(name) for section, _ in parse_sections(decode(start)))
 
 
 class Header:
@@ -62,6 +66,12 @@ class Header:
 
     def count(self, section: str, key: str) -> int:
         return math.ceil(self.number(section, key, positive=True))
+
+    def positive(self, section: str, key: str) -> float:
+        return self.number(section, key, positive=True)
+
+    def shape(self, section: str, views: str, rows: str, columns: str) -> tuple[int, int, int]:
+        return self.count(section, views), self.count(section, rows), self.count(section, columns)
 
     def beside(self, *names: str) -> Location | None:
         """The first of these files that lies beside the header, in any letter case."""

@@ -11,6 +11,7 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images, Part
 from volrecon._formats.location import Location
+from volrecon._formats.readers.reader import Reader
 
 MATLAB_MARK = b"MATLAB 5"
 _NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
@@ -88,3 +89,11 @@ def open_matlab(location: Location, dataset: str | None) -> Contents:
     contents.give("beam", "fan", "the format")
     contents.give("values", "line_integrals", "the format")
     return contents
+
+
+READER = Reader(
+    recognises=lambda start: start.startswith(MATLAB_MARK),
+    open=lambda location, hints: open_matlab(location, hints.dataset),
+    container_endings=(".mat",),
+    takes_dataset=True,
+)

@@ -5,7 +5,8 @@ import math
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location
-from volrecon._formats.readers.headers import Header
+from volrecon._formats.readers.headers import Header, has_section
+from volrecon._formats.readers.reader import Reader
 
 
 def open_nikon(location: Location) -> Contents:
@@ -54,3 +55,10 @@ def open_nikon(location: Location) -> Contents:
             'the list of angles beside the header is not used; to use a .ang file, set angles = "NAME"'
         )
     return contents
+
+
+READER = Reader(
+    recognises=lambda start: has_section(start, "XTekCT"),
+    open=lambda location, _: open_nikon(location),
+    header_endings=(".xtekct",),
+)

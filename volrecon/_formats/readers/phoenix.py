@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location
-from volrecon._formats.readers.headers import Header
-from volrecon._formats.text import read_text
+from volrecon._formats.readers.headers import Header, has_section
+from volrecon._formats.readers.reader import Hints, Reader, partner_of
+from volrecon._formats.text import decode, read_text
 
 
 def open_phoenix(location: Location) -> Contents:
@@ -60,3 +61,18 @@ def _angles(table: Location, views: int) -> NDArray:
             f"{table} does not give ImgNr and RotPos for each of {views} views. Copy it again, or move it away to use "
             "even steps."
         ) from None
+
+
+def _open_from_table(location: Location, _: Hints) -> Contents:
+    header = partner_of(location, ".pca")
+    if header is None:
+        raise InputError(f"{location} has no .pca header beside it. Copy the whole folder.")
+    return open_phoenix(header)
+
+
+READER = Reader(
+    recognises=lambda start: has_section(start, "Geometry"),
+    open=lambda location, _: open_phoenix(location),
+    header_endings=(".pca",),
+)
+TABLE_READER = Reader(recognises=lambda start: "datos|x" in decode(start[:512]).lower(), open=_open_from_table)

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
+from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images, Part
 from volrecon._formats.location import Location
+from volrecon._formats.readers.reader import Reader
 
 NPY_MARK = b"\x93NUMPY"
 
@@ -99,3 +101,10 @@ def open_raw(location: Location, layout: str) -> RawImages:
             f"{location} has {spare:,} bytes more than the layout {layout} needs. Check it, and any header."
         )
     return images
+
+
+NPY_READER = Reader(
+    recognises=lambda start: start.startswith(NPY_MARK),
+    open=lambda location, _: Contents(open_npy(location), "a .npy file"),
+    container_endings=(".npy",),
+)

@@ -8,7 +8,8 @@ from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location
 from volrecon._formats.readers.headers import LARGEST_HEADER
 from volrecon._formats.readers.raw import RawImages
-from volrecon._formats.text import read_text
+from volrecon._formats.readers.reader import Hints, Reader, partner_of, start_of
+from volrecon._formats.text import decode, read_text
 
 _TYPES = {
     "uchar": "u1",
@@ -123,3 +124,32 @@ def open_rtk(projections: Location, geometry: Location | None) -> Contents:
     contents.give("beam", "cone", "SourceToDetectorDistance")
     contents.give("vectors", np.hstack([turns.apply(part)[:, [0, 2, 1]] * [1, -1, 1] for part in parts]), source)
     return contents
+
+
+def _starts_geometry(start: bytes) -> bool:
+    return "<rtkthreed" in decode(start).lower()
+
+
+def is_rtk_geometry(location: Location) -> bool:
+    return location.exists() and not location.is_folder() and _starts_geometry(start_of(location))
+
+
+def _open_from_geometry(location: Location, _: Hints) -> Contents:
+    projections = partner_of(location, ".mha", ".mhd")
+    if projections is None:
+        raise InputError(f"{location} has no .mha file of its name. Give that as INPUT and this as --geometry.")
+    return open_rtk(projections, location)
+
+
+def _open_from_image(location: Location, hints: Hints) -> Contents:
+    geometry = hints.rtk_geometry or partner_of(location, ".xml")
+    return open_rtk(location, geometry if geometry and is_rtk_geometry(geometry) else None)
+
+
+GEOMETRY_READER = Reader(recognises=_starts_geometry, open=_open_from_geometry, takes_rtk_geometry=True)
+IMAGE_READER = Reader(
+    recognises=lambda start: is_metaimage(start[:512]),
+    open=_open_from_image,
+    container_endings=(".mha", ".mhd"),
+    takes_rtk_geometry=True,
+)

@@ -6,10 +6,12 @@ import struct
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
+from volrecon._formats.contents import Contents
 from volrecon._formats.images import MOST_VIEWS, Images, Part
 from volrecon._formats.location import Location
-from volrecon._formats.readers.pictures import damaged
+from volrecon._formats.readers.pictures import TIFF_MARKS, damaged
 from volrecon._formats.readers.raw import RawImages
+from volrecon._formats.readers.reader import Reader
 
 
 class TiffPages(Images):
@@ -64,3 +66,9 @@ def open_tiff_stack(location: Location) -> Images:
                 location, (count, *first.shape), first.dtype.newbyteorder(tiff.byteorder), first.dataoffsets[0]
             )
         return TiffPages(location, offsets, first.shape, first.dtype)
+
+
+READER = Reader(
+    recognises=lambda start: start.startswith(TIFF_MARKS),
+    open=lambda location, _: Contents(open_tiff_stack(location), "a TIFF stack"),
+)

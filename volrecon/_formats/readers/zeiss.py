@@ -13,6 +13,7 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents, optional
 from volrecon._formats.images import Images, Part, check_size
 from volrecon._formats.location import Location
+from volrecon._formats.readers.reader import Reader
 
 OLE_MARK = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _TYPES = {5: "<u2", 10: "<f4"}
@@ -98,3 +99,10 @@ def open_zeiss(location: Location) -> Contents:
                     f" Its alignment shifts, of up to {abs(shifts).max():.1f} pixels, are not applied."
                 )
     return contents
+
+
+READER = Reader(
+    recognises=lambda start: start.startswith(OLE_MARK),
+    open=lambda location, _: open_zeiss(location),
+    container_endings=(".txrm",),
+)
