@@ -36,10 +36,6 @@ def assert_same_place(image, volume):
 def test_nrrd_and_nifti(stored, tmp_path, name):
     assert main(["export", str(stored), str(tmp_path / name)]) == 0
     image, volume = sitk.ReadImage(tmp_path / name), volrecon.open_volume(stored)
-    if "nii" in name:  # ITK turns NIfTI's frame half round to get its own
-        turn = np.array([-1, -1, 1])
-        image.SetOrigin((image.GetOrigin() * turn).tolist())
-        image.SetDirection((np.reshape(image.GetDirection(), (3, 3)) * turn[:, None]).ravel().tolist())
     assert_same_place(image, volume)
     np.testing.assert_array_equal(sitk.GetArrayFromImage(image), volume)
 

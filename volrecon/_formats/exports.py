@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,36 +28,44 @@ class Stream:
     intercept: float = 0.0
 
 
-def _write_imagej(path: Path, stream: Stream, slices: Any, first: int, count: int, bigtiff: bool = False) -> None:
+def _write_imagej(path: Path, stream: Stream, slices: Iterator[NDArray], numbers: range, bigtiff: bool = False) -> None:
     import tifffile
 
+    depth, height, width = stream.voxel_size
     # ImageJ's origin is the index at which the coordinate is 0.
-    zero = -np.divide(stream.origin, stream.voxel_size) - [first, 0, 0]
-    metadata: dict[str, Any] = {"axes": "ZYX", "unit": "mm", "spacing": stream.voxel_size[0]}
+    zero = -np.divide(stream.origin, stream.voxel_size) - [numbers.start, 0, 0]
+    metadata: dict[str, str | float] = {"axes": "ZYX", "unit": "mm", "spacing": depth}
     metadata.update({f"{axis}origin": float(index) for axis, index in zip("zyx", zero, strict=True)})
     if stream.dtype.kind != "f":
         metadata.update(cf=0, c0=stream.intercept, c1=stream.slope, vunit=stream.units)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*ImageJ")  # about size, which the docs cover
         tifffile.imwrite(
-            path, slices, shape=(count, *stream.shape[1:]), dtype=stream.dtype, imagej=True, bigtiff=bigtiff,
-            resolution=(1 / stream.voxel_size[2], 1 / stream.voxel_size[1]), metadata=metadata, software=MARK,
+            path,
+            slices,
+            shape=(len(numbers), *stream.shape[1:]),
+            dtype=stream.dtype,
+            imagej=True,
+            bigtiff=bigtiff,
+            resolution=(1 / width, 1 / height),
+            metadata=metadata,
+            software=MARK,
             photometric="minisblack",
-        )  # fmt: skip
+        )
 
 
 def write_tiff(path: Path, stream: Stream) -> None:
-    _write_imagej(path, stream, stream.slices, 0, stream.shape[0])
+    _write_imagej(path, stream, stream.slices, range(stream.shape[0]))
 
 
 def write_bigtiff(path: Path, stream: Stream) -> None:
-    _write_imagej(path, stream, stream.slices, 0, stream.shape[0], bigtiff=True)
+    _write_imagej(path, stream, stream.slices, range(stream.shape[0]), bigtiff=True)
 
 
 def write_tiff_stack(path: Path, stream: Stream) -> None:
     path.mkdir()
     for number, image in enumerate(stream.slices):
-        _write_imagej(path / f"slice_{number:06}.tif", stream, image[None], number, 1)
+        _write_imagej(path / f"slice_{number:06}.tif", stream, iter([image]), range(number, number + 1))
 
 
 def _write_raw(path: Path, header: bytes, stream: Stream) -> None:
@@ -71,28 +78,43 @@ def _write_raw(path: Path, header: bytes, stream: Stream) -> None:
 def write_nifti(path: Path, stream: Stream) -> None:
     nibabel = optional("nibabel", "nifti", "writing NIfTI")
     header = (nibabel.Nifti1Header if max(stream.shape) < 2**15 else nibabel.Nifti2Header)(endianness="<")
-    affine = np.diag([*stream.voxel_size[::-1], 1.0])
-    affine[:3, 3] = stream.origin[::-1]
+    to_world = np.diag([*stream.voxel_size[::-1], 1.0])
+    to_world[:3, 3] = stream.origin[::-1]
+    # volrecon's axes run left, posterior and superior, as DICOM's do. NIfTI's run right, anterior and superior.
+    affine = np.diag([-1.0, -1.0, 1.0, 1.0]) @ to_world
     header.set_data_shape(stream.shape[::-1])
     header.set_data_dtype(stream.dtype)
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
     header.set_xyzt_units("mm")
     header.set_slope_inter(stream.slope, stream.intercept)
-    header["descrip"], header["vox_offset"] = f"{MARK}, {stream.units}", len(header.binaryblock) + 4
-    _write_raw(path, header.binaryblock + bytes(4), stream)
+    no_extensions = bytes(4)
+    header["descrip"] = f"{MARK}, {stream.units}"
+    header["vox_offset"] = len(header.binaryblock) + len(no_extensions)
+    _write_raw(path, header.binaryblock + no_extensions, stream)
 
 
 def write_nrrd(path: Path, stream: Stream) -> None:
-    (dz, dy, dx), (z, y, x) = stream.voxel_size, stream.origin
+    dz, dy, dx = stream.voxel_size
+    z, y, x = stream.origin
     lines = [
-        "NRRD0004", f"# {MARK}", f"type: {stream.dtype.name.replace('float32', 'float')}", "dimension: 3",
-        "space: left-posterior-superior", "sizes: {} {} {}".format(*stream.shape[::-1]),
-        f"space directions: ({dx},0,0) (0,{dy},0) (0,0,{dz})", f"space origin: ({x},{y},{z})",
-        'space units: "mm" "mm" "mm"', "kinds: domain domain domain", "endian: little", "encoding: raw",
-        f"units:={stream.units}", f"slope:={stream.slope}", f"intercept:={stream.intercept}", "", "",
-    ]  # fmt: skip
-    _write_raw(path, "\n".join(lines).encode(), stream)
+        "NRRD0004",
+        f"# {MARK}",
+        f"type: {stream.dtype.name.replace('float32', 'float')}",
+        "dimension: 3",
+        "space: left-posterior-superior",
+        "sizes: {} {} {}".format(*stream.shape[::-1]),
+        f"space directions: ({dx},0,0) (0,{dy},0) (0,0,{dz})",
+        f"space origin: ({x},{y},{z})",
+        'space units: "mm" "mm" "mm"',
+        "kinds: domain domain domain",
+        "endian: little",
+        "encoding: raw",
+        f"units:={stream.units}",
+        f"slope:={stream.slope}",
+        f"intercept:={stream.intercept}",
+    ]
+    _write_raw(path, ("\n".join(lines) + "\n\n").encode(), stream)
 
 
 def write_hdf5(path: Path, stream: Stream) -> None:
@@ -108,18 +130,34 @@ def write_hdf5(path: Path, stream: Stream) -> None:
 
 def write_dicom(path: Path, stream: Stream) -> None:
     pydicom = optional("pydicom", "dicom", "writing DICOM")
-    new_uid, decimal = pydicom.uid.generate_uid, lambda value: pydicom.valuerep.format_number_as_ds(float(value))
+    new_uid = pydicom.uid.generate_uid
+
+    def decimal(value: float) -> str:
+        return pydicom.valuerep.format_number_as_ds(float(value))
+
     image = pydicom.Dataset()
-    image.update({
-        "SOPClassUID": pydicom.uid.CTImageStorage, "Modality": "CT", "ImageType": ["DERIVED", "SECONDARY", "AXIAL"],
-        "StudyInstanceUID": new_uid(), "SeriesInstanceUID": new_uid(), "FrameOfReferenceUID": new_uid(),
-        "SeriesDescription": MARK, "SeriesNumber": 1, "PatientPosition": "HFS", "Rows": stream.shape[1],
-        "Columns": stream.shape[2], "PixelSpacing": [decimal(size) for size in stream.voxel_size[1:]],
-        "SliceThickness": decimal(stream.voxel_size[0]), "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
-        "SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2", "BitsAllocated": 16, "BitsStored": 16,
-        "HighBit": 15, "PixelRepresentation": 1, "RescaleSlope": decimal(stream.slope), "RescaleIntercept": 0,
-        "RescaleType": "HU",
-    })  # fmt: skip
+    image.SOPClassUID = pydicom.uid.CTImageStorage
+    image.Modality = "CT"
+    image.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+    image.StudyInstanceUID = new_uid()
+    image.SeriesInstanceUID = new_uid()
+    image.FrameOfReferenceUID = new_uid()
+    image.SeriesDescription = MARK
+    image.SeriesNumber = 1
+    image.PatientPosition = "HFS"
+    image.Rows, image.Columns = stream.shape[1:]
+    image.PixelSpacing = [decimal(size) for size in stream.voxel_size[1:]]
+    image.SliceThickness = decimal(stream.voxel_size[0])
+    image.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
+    image.SamplesPerPixel = 1
+    image.PhotometricInterpretation = "MONOCHROME2"
+    image.BitsAllocated = 16
+    image.BitsStored = 16
+    image.HighBit = 15
+    image.PixelRepresentation = 1
+    image.RescaleSlope = decimal(stream.slope)
+    image.RescaleIntercept = 0
+    image.RescaleType = "HU"
     required_but_unknown = (
         "PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber Manufacturer "
         "ReferringPhysicianName PositionReferenceIndicator KVP AcquisitionNumber Laterality"
@@ -128,20 +166,35 @@ def write_dicom(path: Path, stream: Stream) -> None:
     path.mkdir()
     for number, pixels in enumerate(stream.slices):
         z = stream.origin[0] + number * stream.voxel_size[0]
-        image.SOPInstanceUID, image.InstanceNumber, image.SliceLocation = new_uid(), number + 1, decimal(z)
+        image.SOPInstanceUID = new_uid()
+        image.InstanceNumber = number + 1
+        image.SliceLocation = decimal(z)
         image.ImagePositionPatient = [decimal(value) for value in (stream.origin[2], stream.origin[1], z)]
         image.add_new("PixelData", "OW", pixels.tobytes())
         image.save_as(path / f"slice_{number:06}.dcm", implicit_vr=True, enforce_file_format=True)
 
 
 WRITERS: dict[str, Callable[[Path, Stream], None]] = {
-    "tiff-stack": write_tiff_stack, "tiff": write_tiff, "bigtiff": write_bigtiff, "nifti": write_nifti,
-    "nrrd": write_nrrd, "hdf5": write_hdf5, "dicom": write_dicom,
-}  # fmt: skip
+    "tiff-stack": write_tiff_stack,
+    "tiff": write_tiff,
+    "bigtiff": write_bigtiff,
+    "nifti": write_nifti,
+    "nrrd": write_nrrd,
+    "hdf5": write_hdf5,
+    "dicom": write_dicom,
+}
 SUFFIXES = {
-    ".tif": "tiff", ".tiff": "tiff", ".btf": "bigtiff", ".tf8": "bigtiff", ".nii": "nifti", ".nii.gz": "nifti",
-    ".nrrd": "nrrd", ".h5": "hdf5", ".hdf5": "hdf5", ".dcm": "dicom",
-}  # fmt: skip
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".btf": "bigtiff",
+    ".tf8": "bigtiff",
+    ".nii": "nifti",
+    ".nii.gz": "nifti",
+    ".nrrd": "nrrd",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".dcm": "dicom",
+}
 
 
 def is_export(path: Path) -> bool:
