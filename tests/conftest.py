@@ -1,7 +1,9 @@
 import os
 from pathlib import Path
 
+import dask
 import pytest
+from distributed import Client, LocalCluster
 from examples import use_threads
 from hypothesis import settings
 
@@ -19,3 +21,11 @@ def public_data():
 @pytest.fixture
 def on_threads(monkeypatch):
     use_threads(monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+    with dask.config.set(quiet), LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client

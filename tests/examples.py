@@ -11,8 +11,7 @@ from volrecon._geometry.keys import check_names
 
 def use_threads(monkeypatch):
     """Let the command run on threads, which start sooner than processes."""
-    make_venue = commands.make_venue
-    monkeypatch.setattr(commands, "make_venue", lambda *arguments, **_: make_venue(*arguments))
+    monkeypatch.setattr(commands, "PREFERS_PROCESSES", False)
 
 
 def run_examples(examples, monkeypatch):

@@ -5,15 +5,17 @@ import volrecon
 
 # A layer imports only from those before it.
 LAYERS = [
-    "_version", "_errors", "_geometry", "_options", "_stage", "_kernels", "_corrections", "_engines", "_methods",
-    "_simulation", "_formats", "_scan", "_drawing", "_execution", "_api", "_cli",
+    "_version", "_errors", "_fingerprints", "_geometry", "_options", "_stage", "_kernels", "_corrections", "_engines",
+    "_methods", "_simulation", "_formats", "_scan", "_drawing", "_execution", "_api", "_cli",
 ]  # fmt: skip
 ROOT = Path(volrecon.__file__).parent
 
 
 def imports(layer):
     for path in [*(ROOT / layer).rglob("*.py"), *ROOT.glob(f"{layer}.py")]:
-        for node in ast.walk(ast.parse(path.read_text())):
+        statements = ast.parse(path.read_text()).body
+        at_run_time = [part for part in statements if not ast.unparse(part).startswith("if TYPE_CHECKING")]
+        for node in (node for statement in at_run_time for node in ast.walk(statement)):
             if isinstance(node, ast.ImportFrom):
                 yield path, node.module.split(".")
             elif isinstance(node, ast.Import):

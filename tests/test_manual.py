@@ -8,7 +8,6 @@ import pytest
 from examples import run_examples
 
 import volrecon
-from volrecon._api.reconstruction import OPTIONS
 from volrecon._geometry.keys import KEYS
 
 ROOT = Path(__file__).parents[1]
@@ -24,10 +23,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)[^)]*\)", text))
 
 
-def test_every_option_key_and_name_is_in_the_manual():
+def test_every_key_and_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
     wanted = [
-        *(f"--{name.replace('_', '-')}" for name in OPTIONS),
         *(f"`{name}" for name in (*KEYS, *volrecon.__all__)),
     ]
     assert [name for name in wanted if name not in manual] == []

@@ -12,18 +12,18 @@ from volrecon._version import __version__
 if _TYPE_CHECKING:
     from volrecon import paths, quality
     from volrecon._api.batches import batch
-    from volrecon._api.calibrating import calibrate
+    from volrecon._api.calibration import calibrate
     from volrecon._api.description import info
     from volrecon._api.exporting import export
     from volrecon._api.importing import import_scan
+    from volrecon._api.opening import open_scan
     from volrecon._api.operators import projector
+    from volrecon._api.pictures import preview, report
     from volrecon._api.reconstruction import estimate, reconstruct
-    from volrecon._api.reporting import report
     from volrecon._api.simulation import simulate
     from volrecon._api.spectra import image_from_fourier
-    from volrecon._formats.preview import preview
-    from volrecon._formats.scan import Scan, open_scan
     from volrecon._formats.volume import Volume, open_volume
+    from volrecon._scan.scan import Scan
 
 __all__ = [
     "InputError",
@@ -52,21 +52,21 @@ __all__ = [
 
 # Loaded on first use, so that `volrecon --help` does not wait for numba and zarr.
 _HOMES = {
-    "Scan": "_formats.scan",
+    "Scan": "_scan.scan",
     "Volume": "_formats.volume",
     "batch": "_api.batches",
-    "calibrate": "_api.calibrating",
+    "calibrate": "_api.calibration",
     "estimate": "_api.reconstruction",
     "export": "_api.exporting",
     "image_from_fourier": "_api.spectra",
     "import_scan": "_api.importing",
     "info": "_api.description",
-    "open_scan": "_formats.scan",
+    "open_scan": "_api.opening",
     "open_volume": "_formats.volume",
-    "preview": "_formats.preview",
+    "preview": "_api.pictures",
     "projector": "_api.operators",
     "reconstruct": "_api.reconstruction",
-    "report": "_api.reporting",
+    "report": "_api.pictures",
     "simulate": "_api.simulation",
 }
 

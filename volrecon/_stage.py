@@ -19,6 +19,9 @@ VOLUME_CHUNK = (64, 128, 128)
 class TaskViews(ViewReader, Protocol):
     """The scan as one task reads it: corrected line integrals on the upright detector."""
 
+    def stored(self, box: Box, dtype: np.dtype) -> NDArray:
+        """The pixels themselves, neither turned nor corrected."""
+
     def as_measured(self) -> "TaskViews":
         """The same, but with a rolled or tilted detector left as it is."""
 

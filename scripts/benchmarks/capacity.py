@@ -12,7 +12,7 @@ import volrecon
 from benchmarks import scans
 from benchmarks.harness import table
 from benchmarks.speed import fdk_run
-from volrecon._api.reconstruction import Reconstruction
+from volrecon._api.request import check_request, plan_unseen
 from volrecon._execution.plan import plan_steps
 from volrecon._execution.resources import WORKER_PROCESS
 
@@ -94,7 +94,7 @@ def _steps(side, views, cores):
     scan = volrecon.Scan(
         np.broadcast_to(np.float32(0), description["shape"]), {**description["geometry"], "values": "line_integrals"}
     )
-    work = Reconstruction(scan, shape=(side,) * 3, voxel_size=256 / side).work(True)
+    work = plan_unseen(check_request(scan, {"shape": (side,) * 3, "voxel_size": 256 / side})).computation(True)
     return plan_steps(work, 0.7 * 4e9 - WORKER_PROCESS, cores)
 
 

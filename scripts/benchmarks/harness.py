@@ -48,7 +48,7 @@ def error_of(volume, description, every=16):
     """On every so many slices."""
     zs, ys, xs = coordinates(volume)
     slices = slice(min(every // 2, len(zs) // 2), None, every)
-    return relative_error(volume[slices], Simulation(description).phantom.sample(zs[slices], ys, xs))
+    return relative_error(volume[slices], Simulation.read(description).phantom.sample(zs[slices], ys, xs))
 
 
 @dataclass

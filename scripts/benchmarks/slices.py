@@ -14,7 +14,7 @@ def fbp(bench):
     run = bench.run(*scan, repeats=3)
     zs, ys, xs = coordinates(run.volume)
     truth, sinogram = (
-        Simulation(description).phantom.sample(zs[128:129], ys, xs)[0],
+        Simulation.read(description).phantom.sample(zs[128:129], ys, xs)[0],
         np.load(scan[0], mmap_mode="r")[:, 128].copy(),
     )
     inside, ours = np.hypot(ys[:, None], xs) < 480, run.seconds / 256

@@ -14,7 +14,7 @@ from benchmarks import scans
 from benchmarks.harness import coordinates, error_of, relative_error, table
 from volrecon._api.simulation import Simulation
 from volrecon._engines.katsevich import TamWindow
-from volrecon._formats.views import Views
+from volrecon._scan.views import Views
 
 RTK_SHARE = 8  # RTK is timed on every eighth view; its time is in proportion to the views
 
@@ -47,7 +47,7 @@ def fdk(bench):
     )
     del views
     axis = (np.arange(512) - 255.5) / 2
-    truth = Simulation(description).phantom.sample(axis[8::16], axis, axis)
+    truth = Simulation.read(description).phantom.sample(axis[8::16], axis, axis)
     rows = []
     for kernel in ("", "avx2"):
         run = fdk_run(bench, repeats=3, environment={"VOLRECON_KERNEL": kernel})
@@ -73,7 +73,7 @@ def cylinder(bench):
     keys = tomllib.loads((folder / "geometry.toml").read_text())
     volume = bench.run(folder / "views", "--geometry", folder / "geometry.toml").volume
     scan = volrecon.open_scan(folder / "views", folder / "geometry.toml")
-    views, tail = Views(scan._views)[np.arange(360), slice(0, 350)], 350 // 4
+    views, tail = Views(scan._data.source)[np.arange(360), slice(0, 350)], 350 // 4
     # The same continuation of the truncated rows as volrecon's filter makes.
     fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
     views = np.concatenate([views[..., :1] * fade[::-1], views, views[..., -1:] * fade], axis=2, dtype=np.float32)
@@ -87,7 +87,7 @@ def cylinder(bench):
 
 def updates(run, description, method):
     """The pairs of a covered voxel and a view that the method uses for it, from a sample of the voxels."""
-    volume, orbit = run.volume, Simulation(description)._geometry
+    volume, orbit = run.volume, Simulation.read(description).geometry
     covered = np.prod(volume.shape) - volume.record["uncovered_voxels"]
     if method == "fdk":
         return covered * len(orbit.angles)

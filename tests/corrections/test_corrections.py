@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from internals import planned, run_in_tiles
 from support import (
     BEAD_AT,
     BEADED_CYLINDER,
@@ -24,10 +25,7 @@ from support import (
 )
 
 import volrecon
-from volrecon._api.reconstruction import Reconstruction
 from volrecon._corrections.spectrum import Spectrum
-from volrecon._execution.executor import Venue
-from volrecon._execution.progress import Progress
 from volrecon._geometry.keys import build_geometry
 from volrecon._simulation.phantoms import Phantom
 from volrecon._simulation.scanner import Scanner
@@ -195,9 +193,8 @@ def test_no_seams_with_every_correction_on(slab):
     options.update(spectrum=SPECTRUM, crop=(2, 60, 1, 79), binning=(2, 1), extend_views=WATER, hounsfield=True)
     volumes = []
     for tiles in ({}, {"volume": (slab, 33, 99), "filtered": (9, 999, slab + 2), "rings": (slab, 80)}):
-        job = Reconstruction(volrecon.Scan(counts, keys, flats=np.full((2, 60, 80), 1e4)), **options)
-        job.tiles = tiles
-        volumes.append(job.run(None, Venue(), False, Progress(False)))
+        scan = volrecon.Scan(counts, keys, flats=np.full((2, 60, 80), 1e4))
+        volumes.append(run_in_tiles(tiles, scan, **options))
     np.testing.assert_array_equal(*volumes)
     assert volumes[0].record["repaired_pixels"] == volumes[1].record["repaired_pixels"] > 0
 
@@ -215,4 +212,4 @@ def test_no_seams_with_every_correction_on(slab):
 )  # fmt: skip
 def test_wrong_corrections_are_refused_before_any_work(options, message):
     with pytest.raises(volrecon.InputError, match=message):
-        Reconstruction(volrecon.Scan(np.zeros((90, 12, 64)), fan(circle(90))), **options)
+        planned(volrecon.Scan(np.zeros((90, 12, 64)), fan(circle(90))), **options)

@@ -54,4 +54,4 @@ def test_simulate_projects_a_users_volume():
         "center": (1, 0, -2),
     }
     scan = volrecon.simulate({"shape": [15, 30, 80], "geometry": keys, "phantom": table})
-    assert relative(scan._views.images.array, project(phantom, keys, (30, 80))) < 0.01
+    assert relative(scan.projections[:], project(phantom, keys, (30, 80))) < 0.01

@@ -1,19 +1,16 @@
 """A volume has the same bits however the work is cut and wherever it runs."""
 
-import dask.array
 import numpy as np
 import psutil
 import pytest
-import zarr
-from distributed import Client, LocalCluster
+from internals import planned, run_with
 from support import circle, cone, fan, helix, lumpy, project, reconstruct
 
 import volrecon
-from volrecon._api.reconstruction import Reconstruction
-from volrecon._execution.executor import Venue
 from volrecon._execution.plan import plan_steps
-from volrecon._execution.progress import Progress
+from volrecon._execution.setup import RunSetup
 from volrecon._geometry.boxes import Tiling
+from volrecon._stage import Inputs
 
 GRID = {"shape": (37, 45, 50), "voxel_size": (0.7, 1.1, 1.0), "grid_center": (1, 2, -3)}
 TWO_CIRCLES = volrecon.paths.two_circles(90, source_to_axis=90, source_to_detector=180, pixel_size=3)
@@ -38,31 +35,24 @@ def case(request):
     return scan, request.param, reconstruct(scan, method=request.param, workers=1, **GRID)
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
-        yield client
-
-
 def test_single_tasks_on_plain_arrays(case):
     scan, method, whole = case
-    arrays = {"views": volrecon._formats.views.Views(scan._views)[np.arange(scan.shape[0]), slice(0, scan.shape[1])]}
-    for stage in Reconstruction(scan, method, **GRID).recipe.stages:
+    arrays = {}
+    inputs = Inputs(arrays, scan.line_integrals().compute())
+    for stage in planned(scan, method, **GRID).plan.stages:
         arrays[stage.name] = np.empty(stage.shape, np.float32)
         for box in Tiling(stage.shape, list(stage.tiles())[-1]):
-            arrays[stage.name][box] = stage.compute(box, arrays)
+            arrays[stage.name][box] = stage.compute(box, inputs)
     np.testing.assert_array_equal(np.nan_to_num(arrays["volume"]), whole)
 
 
 @pytest.mark.parametrize("block", [(1, 45, 50), (7, 45, 50), (16, 13, 21), (37, 8, 50)])
 def test_any_block_and_chunk_shape(case, block, tmp_path):
     scan, method, whole = case
-    job = Reconstruction(scan, method, **GRID)
-    shape = job.recipe.stages[-2].shape
+    shape = planned(scan, method, **GRID).plan.stages[-2].shape
     filtered = (1, 27, *shape[2:]) if method == "wfbp" else (27, shape[1], block[0] + 6)
-    job.tiles = {"volume": block, "filtered": filtered, "lines": (21, 40, 999), "radon": (block[0] + 9, 23, 999)}
-    volume = job.run(tmp_path / "volume.zarr", Venue(workers=2), False, Progress(False))
+    tiles = {"volume": block, "filtered": filtered, "lines": (21, 40, 999), "radon": (block[0] + 9, 23, 999)}
+    volume = run_with(RunSetup(workers=2, tiles=tiles), scan, tmp_path / "volume.zarr", method=method, **GRID)
     np.testing.assert_array_equal(volume, whole)
     for count in ("uncovered_voxels", "repaired_pixels"):
         assert volume.record[count] == whole.record[count]
@@ -71,19 +61,6 @@ def test_any_block_and_chunk_shape(case, block, tmp_path):
 def test_a_cluster_gives_the_same_bits(case, client, tmp_path):
     scan, method, whole = case
     np.testing.assert_array_equal(reconstruct(scan, tmp_path / "v.zarr", method=method, client=client, **GRID), whole)
-
-
-@pytest.mark.parametrize("on_cluster", [False, True])
-@pytest.mark.parametrize("holder", ["dask", "zarr", "zarr in memory"])
-def test_any_kind_of_array(holder, on_cluster, client, tmp_path):
-    keys, detector = SCANS["fdk"]
-    views = project(lumpy(26), keys, detector)
-    if holder == "dask":
-        array = dask.array.from_array(views, (9, 11, 30))
-    else:
-        array = zarr.create_array(tmp_path / "in.zarr" if holder == "zarr" else {}, data=views, chunks=(9, 11, 30))
-    volume = reconstruct(volrecon.Scan(array, keys), client=client if on_cluster else None, **GRID)
-    np.testing.assert_array_equal(volume, reconstruct(volrecon.Scan(views, keys), **GRID))
 
 
 def test_small_calls_start_no_processes(case, tmp_path, monkeypatch):
@@ -110,9 +87,9 @@ class Watched:
 )
 def test_a_block_reads_only_what_it_needs(keys, detector, most):
     scan = volrecon.Scan(np.broadcast_to(0.0, (len(keys["angles"]), *detector)), keys)
-    filtering, backprojection = Reconstruction(scan).recipe.stages
+    filtering, backprojection = planned(scan).plan.stages
     filtered = Watched(np.zeros(filtering.shape, np.float32))
-    backprojection.compute((slice(100, 116), slice(90, 110), slice(90, 110)), {"filtered": filtered})
+    backprojection.compute((slice(100, 116), slice(90, 110), slice(90, 110)), Inputs({"filtered": filtered}))
     assert 0 < filtered.read.mean() < most
 
 
@@ -122,8 +99,8 @@ def test_a_file_that_is_filtered_in_bands_of_rows(method, make, tmp_path):
     views = project(lumpy(12, length=70), keys, (141, 30))
     views[7, 50, 3] = np.nan
     np.save(tmp_path / "views.npy", views)
-    job = Reconstruction(volrecon.open_scan(tmp_path / "views.npy", keys), method)
-    assert len(plan_steps(job.work(True), np.inf, 1)[0].parts(0)) == 3
-    volume = job.run(tmp_path / "volume.zarr", Venue(workers=1), False, Progress(False))
+    scan = volrecon.open_scan(tmp_path / "views.npy", keys)
+    assert len(plan_steps(planned(scan, method).computation(True), np.inf, 1)[0].parts(0)) == 3
+    volume = reconstruct(scan, tmp_path / "volume.zarr", method=method, workers=1)
     np.testing.assert_array_equal(volume, reconstruct(volrecon.Scan(views, keys)))
     assert volume.record["repaired_pixels"] == 1

@@ -153,8 +153,8 @@ def test_the_kubernetes_recipe_fits_the_schema():
 
 def test_a_script_needs_no_main_guard(example, tmp_path):
     (tmp_path / "script.py").write_text(
-        "import sys, volrecon, volrecon._execution.executor as executor\n"
-        "executor._WORTH_PROCESSES = 0\n"
+        "import sys, volrecon, volrecon._execution.schedule as schedule\n"
+        "schedule._WORTH_PROCESSES = 0\n"
         "print('started')\n"
         "scan = volrecon.open_scan(sys.argv[2], geometry=sys.argv[5])\n"
         "volrecon.reconstruct(scan, sys.argv[3], shape=(24, 64, 64), verbose=True)\n"

@@ -1,17 +1,21 @@
 import re
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import circle, cone, fan, helix
+from internals import planned
+from support import circle, cone, fan, helix, reconstruct
 
 import volrecon
-from volrecon._api.reconstruction import Reconstruction
 from volrecon._cli.main import main
-from volrecon._execution.executor import Venue, make_plan
 from volrecon._execution.plan import Step
-from volrecon._execution.progress import Progress
+from volrecon._execution.resources import WORKER_PROCESS
+from volrecon._execution.schedule import make_schedule
+from volrecon._execution.setup import RunSetup
+from volrecon._formats.images import ArrayImages
 from volrecon._geometry.boxes import Tiling
+from volrecon._scan.views import Views
 from volrecon._stage import Inputs
 
 
@@ -35,7 +39,6 @@ def test_8192_cubed_is_planned_without_touching_the_data():
     )
     assert figures["bytes_written"] - figures["scratch_bytes"] == pytest.approx(4 * 8192**3 * 8 / 7, rel=0.01)
     assert figures["scratch_bytes"] >= 4 * 12000 * 8192**2
-    assert figures["peak_memory_bytes"] < 16e9
 
 
 def test_the_least_budget_that_a_refusal_names_works():
@@ -43,19 +46,67 @@ def test_the_least_budget_that_a_refusal_names_works():
     with pytest.raises(volrecon.InputError, match="at least") as refusal:
         volrecon.estimate(wide, memory="300MB")
     least = int(re.search(r"at least (\d+)MB", str(refusal.value))[1])
-    assert volrecon.estimate(wide, memory=f"{least}MB")["peak_memory_bytes"] <= least * 1e6
     with pytest.raises(volrecon.InputError):
         volrecon.estimate(wide, memory=f"{least - 11}MB")
-    steps = make_plan(Reconstruction(wide).work(True), Venue(memory=f"{least}MB"), True, Progress(False)).steps
-    assert max(steps[1].tiling.tile[1:]) < 1000
+    steps = make_schedule(planned(wide).computation(True), RunSetup(memory=least * 1e6), True).steps
+    for step in steps[:2]:
+        assert task_peak(wide, step) <= least * 1e6 - WORKER_PROCESS
 
 
-def test_memory_does_not_grow_with_the_length_of_a_helix():
-    short, long = (
-        volrecon.estimate(scan(helix(1152, 64, 64 * turns, radius=900), 64, 736), workers=2, memory="1.5GB")
-        for turns in (14, 140)
-    )
-    assert long["peak_memory_bytes"] == short["peak_memory_bytes"] <= 1.5e9
+def task_peak(scan, step):
+    """The bytes that a task in the middle of `step` really allocates."""
+    source = replace(scan._data.source, images=ArrayImages(np.broadcast_to(np.float32(0), scan.shape)))
+    inputs = Inputs({"filtered": Zeros()}, Views(source))
+    return allocated(lambda: step.stage.compute(step.tiling[len(step.tiling) // 2], inputs))
+
+
+def allocated(function):
+    function()  # compiling is allowed for with the process
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_tasks_memory_does_not_grow_with_the_length_of_a_helix():
+    peaks = []
+    for turns in (14, 140):
+        long_scan = scan(helix(100, 16, 16 * turns), 16, 64)
+        steps = make_schedule(planned(long_scan).computation(True), RunSetup(workers=1, memory=1e9), True).steps
+        peaks.append([task_peak(long_scan, step) for step in steps[:2]])
+    assert np.all(np.divide(peaks[1], peaks[0]) < 2.5)  # a short scan is cut finer, to keep its workers busy
+
+
+def test_a_whole_job_allocates_no_more_than_its_budget_leaves(tmp_path):
+    views = np.broadcast_to(np.float32(0.1), (96, 160, 300))
+    room = 45e6
+    options = {"workers": 1, "memory": WORKER_PROCESS + room, "overwrite": True}
+    whole = volrecon.Scan(views, cone(circle(96), 500))
+    assert allocated(lambda: reconstruct(whole, tmp_path / "volume.zarr", **options)) <= room < 4 * 160 * 290**2
+
+
+SPECTRUM = [[40, 1], [80, 1]]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"interpolate_flats": True}, {"outliers": True}, {"bad_views": True, "rings": True}, {"paganin": (100, 20, 1e4)},
+     {"beam_hardening": (1, 0.1)}, {"spectrum": SPECTRUM}, {"preprocess": np.square}, {"binning": 2}],
+    ids=lambda options: next(iter(options)),
+)  # fmt: skip
+def test_a_correction_takes_no_more_memory_than_it_says(options, monkeypatch):
+    monkeypatch.setattr("volrecon._scan.views._PIECE", 0)
+    counts = np.random.default_rng(0).integers(900, 1000, (16, 256, 256), "u2")
+    counts[3, 5, 7] = counts[4] = 0
+    flats = np.full((2, 256, 256), 1000)
+    source = planned(volrecon.Scan(counts, cone(circle(16), 900, values="intensities"), flats=flats), **options)
+    source = source.computation(False).views
+    surveys = {"signatures": np.ones((16, 32), np.float32), "rings": np.zeros((256, 256), np.float32)}
+    surveys["signatures"][4] = np.inf
+    view = 4 if "bad_views" in options else 3
+    assert allocated(lambda: Views(source, surveys)[np.array([view]), slice(0, 8)]) <= source.working_memory
 
 
 TWO_CIRCLES = volrecon.paths.two_circles(64, source_to_axis=400, source_to_detector=800, pixel_size=2)
@@ -80,11 +131,9 @@ class Zeros:
 
 @pytest.mark.parametrize("method", SCANS)
 def test_no_task_allocates_more_than_the_planner_allows_it(method):
-    from volrecon._formats.views import Views
-
     keys, *detector = SCANS[method]
     zeros = np.broadcast_to(np.float32(0), (len(keys.get("angles", keys.get("vectors"))), *detector))
-    work = Reconstruction(volrecon.Scan(zeros, keys), method).work(True)
+    work = planned(volrecon.Scan(zeros, keys), method).computation(True)
     for stage in work.stages:
         inputs = Inputs({other.name: Zeros() for other in work.stages}, Views(work.views))
         smallest, largest = (Tiling(stage.shape, list(stage.tiles())[end]) for end in (-1, 0))

@@ -11,13 +11,12 @@ import psutil
 import pytest
 import zarr
 from clusters import has_ended, wait_until
+from internals import run_with
 from support import COMMAND, reconstruct, run_command
 
 import volrecon
-from volrecon._api.reconstruction import Reconstruction
 from volrecon._execution.arrays import StoredArray
-from volrecon._execution.executor import Venue
-from volrecon._execution.progress import Progress
+from volrecon._execution.setup import RunSetup
 
 
 def start_held(example, spy, processes, *options):
@@ -88,9 +87,8 @@ def disk(monkeypatch):
 
 def run(example, overwrite=False, scratch=None, tile=(4, 32, 64), **options):
     scan = volrecon.open_scan(example.command[1], {**example.keys, **options.pop("keys", {})})
-    job = Reconstruction(scan, **{"shape": (24, 64, 64), **options})
-    job.tiles = {"volume": tile}
-    return job.run(example.output, Venue(workers=1, scratch=scratch), overwrite, Progress(False))
+    setup = RunSetup(workers=1, scratch=scratch, overwrite=overwrite, tiles={"volume": tile})
+    return run_with(setup, scan, example.output, **{"shape": (24, 64, 64), **options})
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 from support import coordinates, radii, reconstruct
 
 import volrecon
-from volrecon._formats.views import Views
+from volrecon._scan.views import Views
 
 DLS = {"beam": "parallel", "pixel_size": 1, "angles": {"start": -88.2, "step": 2}, "axis_column": "auto"}
 # The cylinder's detector is rolled, and its stated axis was measured at rows 120 to 126, not in the middle.
@@ -41,21 +41,21 @@ def test_every_file_opens(public_data, name):
 
 def test_repeated_end_angles_are_dropped(public_data):
     folder = public_data / "parallel-dls-tiffs"
-    angles = volrecon.open_scan(folder, {**DLS, "angles": folder / "angles.txt"})._geometry.angles
+    angles = volrecon.open_scan(folder, {**DLS, "angles": folder / "angles.txt"})._data.geometry.angles
     np.testing.assert_allclose(np.degrees(angles), -88.2 + 2 * np.arange(91), atol=1e-3)
 
 
 def test_real_pixels(public_data):
     clinical = volrecon.open_scan(public_data / "dicom-ct-pd")
-    view = Views(clinical._views)[np.arange(1), slice(0, 32)]
+    view = Views(clinical._data.source)[np.arange(1), slice(0, 32)]
     assert (view.min(), view.max()) == pytest.approx(
         (1346 * 9.8665e-5 - 0.14408, 55716 * 9.8665e-5 - 0.14408), abs=1e-3
     )
-    assert clinical._contents.water == pytest.approx(0.0192)
+    assert clinical._data.contents.water == pytest.approx(0.0192)
     zeiss = volrecon.open_scan(public_data / "meta-zeiss-txrm")
-    images = zeiss._views.images.read(np.arange(7))
+    images = zeiss._data.source.images.read(np.arange(7))
     assert np.corrcoef(images[3, 1:].ravel(), images[3, :-1].ravel())[0, 1] > 0.8
-    assert zeiss._keys["pixel_size"] == pytest.approx(0.15579e-3, rel=1e-4)
+    assert zeiss._data.keys["pixel_size"] == pytest.approx(0.15579e-3, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["circular_offsets", "helical"])
@@ -86,7 +86,7 @@ def test_htc2022_matches_its_publishers_reconstruction(public_data):
 def test_the_axis_of_measured_scans(public_data, name, geometry, column):
     is_override = geometry is AT_ROW_123
     scan = volrecon.open_scan(public_data / name, None if is_override else geometry)
-    found = volrecon.calibrate(scan._with(**geometry) if is_override else scan)
+    found = volrecon.calibrate(volrecon.Scan._of(scan._data.with_keys(**geometry)) if is_override else scan)
     assert found["axis_column"] == pytest.approx(column, abs=0.75)
     assert found["axis_confidence"] > 0.5
     assert not found["looks_reversed"]

@@ -6,14 +6,14 @@ import zarr
 from support import circle, parallel
 
 import volrecon
-from volrecon._formats.views import Views
+from volrecon._scan.views import Views
 
 KEYS = parallel(circle(12, 180))
 COUNTS = np.random.default_rng(0).integers(100, 60000, (12, 5, 9)).astype(np.uint16)
 
 
 def read(path, keys=KEYS, rows=slice(0, 5), **fields):
-    return Views(volrecon.open_scan(path, keys, **fields)._views)[np.arange(12), rows]
+    return Views(volrecon.open_scan(path, keys, **fields)._data.source)[np.arange(12), rows]
 
 
 def write_folder(folder, pattern="p{}.tif", **options):
@@ -118,7 +118,7 @@ def test_plain_tiffs_whose_remarks_differ_are_parsed_once(tmp_path, monkeypatch,
     for number, image in enumerate(COUNTS):
         remarks = {"datetime": f"2020:01:01 10:00:{number:02}", "extratags": [(65000, "I", 1, number)]}
         tifffile.imwrite(tmp_path / f"p{number}.tif", image, byteorder=byteorder, **remarks)
-    views = Views(volrecon.open_scan(tmp_path, KEYS)._views)
+    views = Views(volrecon.open_scan(tmp_path, KEYS)._data.source)
     monkeypatch.delattr(tifffile, "TiffFile")
     np.testing.assert_array_equal(views[np.arange(12), slice(0, 5)], COUNTS)
 

@@ -31,8 +31,8 @@ from support import (
 
 import volrecon
 from volrecon._formats.readers.headers import parse_sections
-from volrecon._formats.views import Views
 from volrecon._geometry.vectors import FreePath
+from volrecon._scan.views import Views
 
 PHANTOM, GRID = lumpy(26), {"shape": (12, 52, 52), "voxel_size": 1}
 LONG_PHANTOM = lumpy(26, length=200)
@@ -44,7 +44,7 @@ FLAT, DARK = np.full((2, 12, 64), 40100, "u2"), np.full((2, 12, 64), 100, "u2")
 
 def line_integrals(scan):
     """Read as a worker would."""
-    return Views(pickle.loads(pickle.dumps(scan._views)))[np.arange(scan.shape[0]), slice(0, scan.shape[1])]
+    return Views(pickle.loads(pickle.dumps(scan._data.source)))[np.arange(scan.shape[0]), slice(0, scan.shape[1])]
 
 
 def assert_right(scan, limit=0.015):
@@ -94,7 +94,7 @@ def nxtomo(tmp_path):
 def test_nxtomo(nxtomo):
     scan = volrecon.open_scan(nxtomo)
     np.testing.assert_allclose(line_integrals(scan), VIEWS, atol=1e-4)
-    assert scan._contents.flat_times.tolist() == [0, 0, 90, 90]
+    assert scan._data.contents.flat_times.tolist() == [0, 0, 90, 90]
     assert_right(scan)
     assert "angles = 90 views, 0 to 178  (/any name/sample/rotation_angle)" in volrecon.info(nxtomo)
     (nxtomo.parent / "frames.h5").unlink()
@@ -107,7 +107,7 @@ def test_import_keeps_everything(nxtomo, tmp_path):
     stored = volrecon.import_scan(scan, tmp_path / "scan.zarr")
     expected = reconstruct(scan, interpolate_flats=True)
     (tmp_path / "frames.h5").unlink()
-    assert stored._views.images.dtype == np.uint16
+    assert stored._data.source.images.dtype == np.uint16
     assert "/any name/sample/rotation_angle" in volrecon.info(tmp_path / "scan.zarr")
     np.testing.assert_array_equal(reconstruct(stored, interpolate_flats=True), expected)
 
@@ -329,7 +329,7 @@ def test_dicom_ct_pd_with_flying_focal_spots(tmp_path, angle_tag):
     write_dicom_series(tmp_path, angle_tag)
     scan = volrecon.open_scan(tmp_path)
     volume = reconstruct(scan, **GRID)
-    assert isinstance(scan._geometry, FreePath) and volume.record["method"] == "wfbp"
+    assert isinstance(scan._data.geometry, FreePath) and volume.record["method"] == "wfbp"
     fixed_spot = reconstruct(scan_of(LONG_PHANTOM, helix(240, 12, 36, detector="curved"), (16, 64)), **GRID)
     assert error(volume, LONG_PHANTOM) < 1.15 * error(fixed_spot, LONG_PHANTOM)
     (tmp_path / "37.dcm").unlink()

@@ -89,7 +89,7 @@ def test_higher_orders_of_interpolation_are_closer(small):
 def test_softer_filters_lower_the_noise_and_keep_the_mean(small):
     scan, method, _ = small
     noise = np.random.default_rng(0).normal(0, 0.01, scan.shape)
-    noisy = type(scan)(scan._views.images.array + noise, scan._keys)
+    noisy = type(scan)(scan.projections[:] + noise, scan._data.keys)
     spreads, sharp = [], np.asarray(reconstruct(scan, method=method, shape=(4, 40, 40)))
     for name, cutoff in (("ram-lak", 1), ("shepp-logan", 1), ("cosine", 1), ("hamming", 1), ("hann", 1), ("hann", 0.5)):
         clean, dirty = (

@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 import pytest
+from internals import planned
 from support import circle, cone, error, helix, lumpy, project, reconstruct, relative, scan_of, warnings_of
 
 import volrecon
 from volrecon import paths
-from volrecon._api.reconstruction import Reconstruction
 from volrecon._geometry.grid import centred
 from volrecon._simulation.phantoms import Ellipsoid, Phantom
+from volrecon._stage import Inputs
 
 BODY, LONG_BODY = lumpy(60, seed=1), lumpy(60, seed=3, length=400)
 
@@ -58,7 +59,7 @@ def test_katsevich_counts_the_voxels_beyond_its_reach():
 def test_katsevich_states_the_largest_pitch(detector):
     def plan(pitch):
         keys = helix(90, 40 * pitch, 200, radius=150, detector=detector)
-        return Reconstruction(volrecon.Scan(np.zeros((len(keys["angles"]), 40, 140)), keys), "katsevich")
+        return planned(volrecon.Scan(np.zeros((len(keys["angles"]), 40, 140)), keys), "katsevich")
 
     with pytest.raises(volrecon.InputError, match="largest pitch") as refusal:
         plan(1.9)
@@ -103,14 +104,15 @@ def test_the_first_stages_give_the_radon_derivative_of_a_ball():
     vectors = small_circles().reshape(-1, 4, 3) * [[1], [1], [0.5], [0.5]]
     vectors[:, 2:] += 0.1 * vectors[:, :1:-1] * [[1], [0.3]]  # sheared
     arrays = {"views": project(ball, on_path(vectors), (96, 96))}
-    lines, radon, *_ = Reconstruction(volrecon.Scan(arrays["views"], on_path(vectors))).recipe.stages
+    inputs = Inputs(arrays, arrays["views"])
+    lines, radon, *_ = planned(volrecon.Scan(arrays["views"], on_path(vectors))).plan.stages
 
     def slope(normals, offsets):
         # The planes of (1 - r^2)^2 hold pi radius^2 (1 - t^2)^3 / 3.
         t = np.clip((offsets - (normals @ centre)[..., None]) / radius, -1, 1)
         return -2 * np.pi * radius * t * (1 - t**2) ** 2
 
-    arrays["lines"] = lines.compute(tuple(slice(0, side) for side in lines.shape), arrays)
+    arrays["lines"] = lines.compute(tuple(slice(0, side) for side in lines.shape), inputs)
     for view, angle in ((0, 0), (17, 30), (111, 77)):
         source, middle, a, b = vectors[view]
         cos, sin = np.cos(lines._lines.angles[angle]), np.sin(lines._lines.angles[angle])
@@ -120,7 +122,7 @@ def test_the_first_stages_give_the_radon_derivative_of_a_ball():
         assert relative(measured, slope(normals, (normals @ source)[:, None])[:, 0]) < 0.01
 
     box, space = tuple(slice(0, side) for side in radon.shape), radon._space
-    planes = radon.compute(box, arrays).reshape(-1, radon.shape[2])
+    planes = radon.compute(box, inputs).reshape(-1, radon.shape[2])
     assert relative(planes, slope(space.normals(box), centred(radon.shape[2], space.step))) < 0.01
 
 

@@ -87,10 +87,10 @@ def test_art_reaches_the_least_norm_solution_and_stops_at_its_tolerance():
 
 
 def test_successive_rays_of_art_are_nearly_orthogonal():
-    from volrecon._api.reconstruction import Reconstruction
+    from internals import planned
 
     scan = volrecon.Scan(np.zeros((40, 1, 20)), parallel(circle(40, 180)))
-    rows = (volrecon.projector(scan) @ np.eye(400))[Reconstruction(scan, "art").recipe.loop.rays()[1]]
+    rows = (volrecon.projector(scan) @ np.eye(400))[planned(scan, "art").plan.loop.rays()[1]]
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     assert len(np.unique(rows, axis=0)) == 800
     assert (rows[1:] * rows[:-1]).sum(axis=1).max() < 0.2
@@ -136,8 +136,8 @@ def test_tv_halves_the_error_of_fdk_on_forty_noisy_views():
 
 def test_tv_on_every_twelfth_view_of_a_measured_scan(public_data):
     whole, grid = volrecon.open_scan(public_data / "fan-htc2022" / "htc2022_ta_full.mat"), {"shape": (1, 280, 280)}
-    views = whole._views.images.read(np.arange(0, 720, 12))
-    sparse = volrecon.Scan(views, {**whole._keys, "angles": whole._keys["angles"][:720:12]})
+    views = whole._data.source.images.read(np.arange(0, 720, 12))
+    sparse = volrecon.Scan(views, {**whole._data.keys, "angles": whole._data.keys["angles"][:720:12]})
     reference = reconstruct(whole, binning=2, **grid)
     tv, fbp = (relative(reconstruct(sparse, method=method, binning=2, **grid), reference) for method in ("tv", "fbp"))
     assert tv < fbp / 2

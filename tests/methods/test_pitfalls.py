@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from internals import planned
 from support import (
     BEAD,
     BEAD_AT,
@@ -26,8 +27,8 @@ from support import (
 )
 
 import volrecon
-from volrecon._api.reconstruction import Reconstruction
 from volrecon._simulation.phantoms import Ellipsoid, Phantom
+from volrecon._stage import Inputs
 
 GRID = {"shape": (20, 56, 56), "voxel_size": 1}
 CIRCLES = {"parallel": parallel, "fan": fan, "cone": cone}
@@ -135,7 +136,7 @@ def test_angles_in_radians(keys):
 @pytest.mark.parametrize("degrees", [180, 200, 360])
 def test_fine_steps_in_degrees_are_not_taken_for_radians(views, degrees):
     scan = volrecon.Scan(np.broadcast_to(0.0, (views, 1, 16)), parallel(circle(views, degrees)))
-    assert Reconstruction(scan).method == "fbp"
+    assert planned(scan).request.method.name == "fbp"
 
 
 def test_wrapped_angles_on_a_helix():
@@ -219,9 +220,9 @@ def test_micrometre_voxels_close_to_the_source(method):
 def test_the_last_block_of_more_than_2_31_voxels():
     scan = scan_of(BEADED_CYLINDER, cone(circle(120)), (28, 64))
     centre = np.array(BEAD_AT) - (1400 - 20) / 2 * 0.02
-    filtering, backprojection = Reconstruction(scan, None, (1400,) * 3, 0.02, tuple(centre)).recipe.stages
-    filtered = filtering.compute(tuple(slice(0, side) for side in filtering.shape), {"views": scan._views.images.array})
-    block = backprojection.compute((slice(1380, 1400),) * 3, {"filtered": filtered})
+    filtering, backprojection = planned(scan, shape=(1400,) * 3, voxel_size=0.02, grid_center=centre).plan.stages
+    filtered = filtering.compute(tuple(slice(0, side) for side in filtering.shape), Inputs({}, scan.projections[:]))
+    block = backprojection.compute((slice(1380, 1400),) * 3, Inputs({"filtered": filtered}))
     alone = reconstruct(scan, shape=(20, 20, 20), voxel_size=0.02, grid_center=BEAD_AT)
     assert relative(block, alone) < 1e-5
     assert block.mean() == pytest.approx(WATER + BEAD.value, rel=0.05)

@@ -27,7 +27,7 @@ def test_the_measured_cylinder_is_sharpest_with_its_own_geometry(public_data):
     scan = volrecon.open_scan(folder / "views", folder / "geometry.toml")
 
     def wall(**changes):
-        changed = volrecon.open_scan(folder / "views", {**scan._keys, **changes})
+        changed = volrecon.open_scan(folder / "views", {**scan._data.keys, **changes})
         volume = reconstruct(changed, shape=(16, 300, 300), grid_center=(-10, 0, 0))
         assert "truncated" in warnings_of(volume)
         image = gaussian_filter(np.asarray(volume).mean(axis=0), 1)

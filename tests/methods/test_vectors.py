@@ -83,7 +83,7 @@ def test_vectors_from_a_file(tmp_path, name):
     vectors = vectors_of(*SCANS["fdk"][:2])
     (np.save if name.endswith("npy") else np.savetxt)(tmp_path / name, vectors.reshape(-1, 12))
     scan = volrecon.Scan(np.zeros((180, 4, 4)), keys_of(tmp_path / name))
-    np.testing.assert_array_equal(scan._geometry.vectors, vectors)
+    np.testing.assert_array_equal(scan._data.geometry.vectors, vectors)
 
 
 @pytest.mark.parametrize(

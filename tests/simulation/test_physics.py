@@ -23,13 +23,13 @@ def description(phantom=ROD, fineness=1, rows=8, **scanner):
 
 
 def views_of(described):
-    return volrecon.simulate(described)._views.images.array
+    return volrecon.simulate(described).projections[:]
 
 
 def test_noise_is_seeded_and_does_not_depend_on_the_chunking():
     noisy = description(photons=1e3, gaussian_noise=0.01, gain_spread=0.01, zingers=0.01, seed=5)
-    simulation, whole = Simulation(noisy), views_of(noisy)
-    stage = ProjectionStage(simulation.phantom, simulation._geometry, simulation._scanner)
+    simulation, whole = Simulation.read(noisy), views_of(noisy)
+    stage = ProjectionStage(simulation.phantom, simulation.geometry, simulation.scanner)
     np.testing.assert_array_equal(stage.compute((slice(17, 20), slice(2, 5), slice(0, 56)), {}), whole[17:20, 2:5])
     assert not np.array_equal(whole, views_of({**noisy, "scanner": {**noisy["scanner"], "seed": 6}}))
 

@@ -29,16 +29,16 @@ def test_a_scan_store_describes_itself(tmp_path):
     volrecon.simulate(DESCRIPTION, tmp_path / "scan.zarr")
     assert zarr.open_group(tmp_path / "scan.zarr").attrs["volrecon"]["format_version"] == 1
     volume = reconstruct(volrecon.open_scan(tmp_path / "scan.zarr"))
-    assert error(volume, Simulation(DESCRIPTION).phantom) < 0.02
+    assert error(volume, Simulation.read(DESCRIPTION).phantom) < 0.02
     np.testing.assert_array_equal(volume, reconstruct(volrecon.simulate(DESCRIPTION)))
     assert reconstruct(volrecon.open_scan(tmp_path / "scan.zarr", {"pixel_size": 2})).voxel_size == (2, 2, 2)
 
 
 @pytest.mark.parametrize("path", DATASETS, ids=lambda path: path.stem)
 def test_every_description_can_be_simulated_and_reconstructed(path):
-    simulation = Simulation(path)
-    scan = volrecon.Scan(np.broadcast_to(0.0, simulation._geometry.shape), simulation._keys)
-    assert simulation.phantom.project(*simulation._geometry.rays(scan.shape[0] // 2)).max() > 0.1
+    simulation = Simulation.read(path)
+    scan = volrecon.Scan(np.broadcast_to(0.0, simulation.geometry.shape), simulation.keys)
+    assert simulation.phantom.project(*simulation.geometry.rays(scan.shape[0] // 2)).max() > 0.1
     assert volrecon.estimate(scan)["tasks"] > 1
 
 

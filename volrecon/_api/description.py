@@ -1,83 +1,99 @@
 """Describing a scan or a volume."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from volrecon._api import records
-from volrecon._api.reconstruction import Reconstruction
+from volrecon._api.opening import open_contents, scan_from, select_views
+from volrecon._api.reference import takes
+from volrecon._api.request import check_request, plan_unseen
 from volrecon._errors import InputError
-from volrecon._execution.progress import format_table
+from volrecon._execution.progress import Table, format_table
 from volrecon._formats.contents import Contents
-from volrecon._formats.geometry_file import GeometrySource
 from volrecon._formats.location import Location, PathLike
-from volrecon._formats.scan import Scan, open_contents
 from volrecon._formats.stores import read_record
 from volrecon._formats.volume import Volume, describe_grid, open_volume
+from volrecon._options.declaration import checked
+from volrecon._options.groups import OpenOptions, ViewOptions, ViewRange
+from volrecon._scan.scan import FieldLike, GeometryLike, Scan, data_of
 
 
+@takes(OpenOptions, ViewOptions)
 def info(
     subject: Scan | Volume | PathLike,
-    geometry: GeometrySource = None,
+    geometry: GeometryLike = None,
     *,
-    flats: Any = None,
-    darks: Any = None,
+    flats: FieldLike = None,
+    darks: FieldLike = None,
     dataset: str | None = None,
     raw: str | None = None,
     sinograms: bool = False,
+    views: ViewRange | None = None,
 ) -> str:
     """What volrecon understands of a scan and where each value came from, or how a volume was made, as text for people.
 
-    A scanner's header file is enough. The options are those of `open_scan`.
+    Arguments:
+      subject: a scan, a volume, or the path of either. A scanner's header file is enough.
     """
-    if isinstance(subject, Scan | Volume):
-        return _volume(subject) if isinstance(subject, Volume) else _scan(subject)
+    return describe(subject, locals())
+
+
+def describe(subject: Scan | Volume | PathLike, arguments: Mapping[str, object]) -> str:
+    if isinstance(subject, Volume):
+        return _volume(subject)
+    if isinstance(subject, Scan):
+        return _scan(select_views(subject, arguments))
     if read_record(Location.of(subject)).get("kind") == "volume":
         return _volume(open_volume(subject))
-    contents, geometry = open_contents(subject, geometry, dataset, raw, sinograms)
+    options = checked(OpenOptions, arguments)
+    contents, geometry = open_contents(subject, options)
     try:
-        return _scan(Scan(contents, geometry, flats=flats, darks=darks))
+        scan = scan_from(subject, contents, geometry, options)
     except InputError as problem:
         if geometry is not None:
             raise
-        size = "{} images of {} x {} pixels".format(*contents.images.shape)
-        return format_table(
-            {
-                "scan": [f"{contents.images.label}: {size}", *contents.notes],
-                **_understood(contents),
-                "lacking": str(problem),
-            }
-        )
+        return _incomplete_scan(contents, problem)
+    return _scan(select_views(scan, arguments))
 
 
-def _understood(contents: Contents) -> dict[str, Any]:
-    def shown(value: Any) -> str:
-        if isinstance(value, dict):
-            return ", ".join(f"{name} {shown(item)}" for name, item in value.items())
-        if np.size(value) > 3:
-            return f"{len(value)} views" + (f", {value[0]:.6g} to {value[-1]:.6g}" if np.ndim(value) == 1 else "")
-        return ", ".join(f"{item:.7g}" if isinstance(item, float) else str(item) for item in np.ravel(value).tolist())
+def _incomplete_scan(contents: Contents, problem: InputError) -> str:
+    size = "{} images of {} x {} pixels".format(*contents.images.shape)
+    scan = [f"{contents.images.label}: {size}", *contents.notes]
+    return format_table({"scan": scan, **_understood(contents), "lacking": str(problem)})
 
+
+def _understood(contents: Contents) -> Table:
     fields = [f"{field.shape[0]} {role}" for role, field in contents.fields.items()]
     keys = [
-        f"{key} = {shown(value)}  ({contents.sources.get(key, 'the input')})" for key, value in contents.keys.items()
+        f"{key} = {_shown(value)}  ({contents.sources.get(key, 'the input')})" for key, value in contents.keys.items()
     ]
     return {"format": ", ".join([contents.format, contents.images.dtype.name, *fields]), "keys": keys}
 
 
+def _shown(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_shown(item)}" for name, item in value.items())
+    array = np.asarray(value)
+    if array.size > 3:
+        return f"{len(array)} views" + (f", {array[0]:.6g} to {array[-1]:.6g}" if array.ndim == 1 else "")
+    return ", ".join(f"{item:.7g}" if isinstance(item, float) else str(item) for item in array.ravel().tolist())
+
+
 def _scan(scan: Scan) -> str:
+    data = data_of(scan, may_be_absent=True)
     try:
-        rows = Reconstruction(scan, is_dry=True).heading()
+        rows = dict(records.heading(plan_unseen(check_request(scan, {}, may_be_absent=True))))
     except InputError as problem:
         rows = {
-            "scan": [scan._summary(), *scan._notes],
-            "geometry": scan._geometry.describe(),
+            "scan": [data.summary(), *data.notes],
+            "geometry": data.geometry.describe(),
             "method": f"none: {problem}",
         }
-    return format_table({"scan": rows.pop("scan"), **_understood(scan._contents), **rows})
+    return format_table({"scan": rows.pop("scan"), **_understood(data.contents), **rows})
 
 
-def volume_rows(volume: Volume) -> dict[str, Any]:
+def volume_rows(volume: Volume) -> Table:
     record = volume.record
     return {
         "volume": f"{describe_grid(volume.shape, volume.voxel_size)}, in {record['units']}",

@@ -9,31 +9,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._api.reference import takes
 from volrecon._errors import InputError, JobError
 from volrecon._formats.exports import SUFFIXES, WRITERS, Stream, is_export
 from volrecon._formats.location import Location, PathLike
 from volrecon._formats.volume import Volume, open_volume
 from volrecon._geometry import values
 from volrecon._geometry.boxes import runs
+from volrecon._options.groups import ExportOptions, Numbers
 
 _SLAB = 2**28  # bytes that are read at a time
 
 
+@takes(ExportOptions)
 def export(
     volume: Volume | PathLike,
     output: PathLike,
     *,
     format: str | None = None,
     dtype: str | None = None,
-    window: Any = None,
+    window: "Numbers | None" = None,
     water: float | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write `volume` to a local file or folder, a slab at a time.
+    """Write a volume in another format, a slab at a time.
 
-    `format` is tiff-stack, tiff, bigtiff, nifti, nrrd, hdf5 or dicom; by default the name of `output` decides.
-    `dtype` is float32, or uint8 or uint16 over the `window` (low, high), by default the whole range. With `water`,
-    its attenuation in 1/mm, values become Hounsfield units, which DICOM needs. `overwrite` replaces only an export.
+    Arguments:
+      volume: a volume or its path.
+      output: a local file, or a folder for tiff-stack and dicom.
     """
     target = Location.of(output)
     if target.is_remote or (not isinstance(volume, Volume) and Location.of(volume).contains(target)):

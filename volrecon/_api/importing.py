@@ -2,67 +2,96 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._api.reconstruction import make_venue, require_scan
+from volrecon._api.opening import open_scan
+from volrecon._api.reference import takes
 from volrecon._execution import executor
-from volrecon._execution.executor import Destination, Reports, Venue
-from volrecon._execution.plan import Work
-from volrecon._execution.progress import Progress
+from volrecon._execution.executor import Destination, StoreMetadata
+from volrecon._execution.plan import Computation
+from volrecon._execution.setup import RunSetup
+from volrecon._execution.staging import computed_once
+from volrecon._execution.task import Reports
+from volrecon._fingerprints import Identity
 from volrecon._formats.images import Images
 from volrecon._formats.location import Location, PathLike
-from volrecon._formats.scan import Scan, open_scan
 from volrecon._formats.zarr_scan import PROJECTIONS, VIEW_AXES, store_description
 from volrecon._geometry.boxes import Box, Shape
+from volrecon._options.declaration import checked
+from volrecon._options.groups import RunOptions
+from volrecon._scan.data import ScanData
+from volrecon._scan.scan import Scan, data_of
 from volrecon._stage import Cost, Inputs, Stage, halvings, view_chunk
 from volrecon._version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
 
+_COPY_RATE = 1e9  # bytes a second
+_TASK_CHUNKS = 8
+
+
+@takes(RunOptions)
 def import_scan(
     scan: Scan,
     output: PathLike,
     *,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     memory: str | float | None = None,
     scratch: PathLike | None = None,
     overwrite: bool = False,
     verbose: bool = False,
 ) -> Scan:
-    """Copy `scan`, with its geometry, flats and darks, to one zarr store that describes itself. No pixel changes."""
-    return run_import(scan, output, make_venue(client, workers, memory, scratch), overwrite, Progress(verbose))
+    """Copy a scan, with its geometry, flats and darks, to one zarr store that describes itself. No pixel changes.
+
+    Arguments:
+      scan: as for `reconstruct`.
+      output: the scan store to write, which is returned opened.
+    """
+    return run_import(scan, output, checked(RunSetup, locals()))
 
 
 class _Copy(Stage):
-    name, activity, reads_views, is_raw = PROJECTIONS, "copying", True, True
+    name = PROJECTIONS
+    activity = "copying"
+    reads_views = True
+    is_raw = True
     is_worth_compressing = False  # noisy counts shrink little, and would be slower to write and to read
 
     def __init__(self, images: Images) -> None:
-        self.shape, self.chunk, self.dtype = images.shape, view_chunk(images.shape), images.dtype.newbyteorder("<")
+        self.shape = images.shape
+        self.chunk = view_chunk(images.shape)
+        self.dtype = images.dtype.newbyteorder("<")
 
     def tiles(self) -> Iterator[Shape]:
-        return halvings(self.shape, (8 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
+        views = self.chunk[0]
+        return halvings(self.shape, (_TASK_CHUNKS * views, *self.shape[1:]), (views, *self.shape[1:]))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        return inputs.views.source.images.read(np.arange(box[0].start, box[0].stop), box[1:], self.dtype)
+        return inputs.views.stored(box, self.dtype)
 
     def cost(self, tile: Shape) -> Cost:
         size = math.prod(tile) * self.dtype.itemsize
-        return Cost(2 * size, size, size / 1e9)
+        return Cost(memory=2 * size, read=size, seconds=size / _COPY_RATE)
 
 
-def run_import(scan: Scan, output: PathLike, venue: Venue, overwrite: bool, progress: Progress) -> Scan:
-    contents, location = require_scan(scan)._contents, Location.of(output)
-
-    def conclude(folder: Location, _: Reports) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"version": __version__, **store_description(folder, contents)}, {}
-
-    work = Work([_Copy(contents.images)], {PROJECTIONS: PROJECTIONS}, VIEW_AXES, scan._views)
-    heading = {"scan": [f"{contents.images.label}: {scan._summary()}", contents.format], "output": str(location)}
-    executor.store(
-        work, venue, progress, heading, Destination(location, "scan", overwrite, scan._files, scan._identity, conclude)
-    )
+def run_import(scan: Scan, output: PathLike, setup: RunSetup) -> Scan:
+    data = data_of(scan)
+    location = Location.of(output)
+    executor.check_output(location, "scan", data.files, setup)
+    with computed_once(data.source.images, location, setup) as images:
+        _copy(data.with_images(images), location, setup)
     return open_scan(output)
+
+
+def _copy(scan: ScanData, output: Location, setup: RunSetup) -> None:
+    def conclude(folder: Location, _: Reports) -> StoreMetadata:
+        return StoreMetadata({"version": __version__, **store_description(folder, scan.contents)})
+
+    computation = Computation([_Copy(scan.contents.images)], {PROJECTIONS: PROJECTIONS}, VIEW_AXES, scan.source)
+    heading = {"scan": [f"{scan.label}: {scan.summary()}", scan.contents.format]}
+    destination = Destination(output, "scan", scan.files, lambda: Identity(scan.facts()), conclude)
+    executor.store(computation, setup, heading, destination)

@@ -1,33 +1,42 @@
 """A scan's projector as a SciPy operator."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._api.reconstruction import require_scan
+from volrecon._api.reference import takes
+from volrecon._api.request import grid_request
 from volrecon._engines.projector import Projector
-from volrecon._formats.scan import Scan
-from volrecon._geometry.grid import GridRequest
 from volrecon._methods.system import wanted_grid
-from volrecon._options.declaration import checked
-from volrecon._options.groups import GridOptions
+from volrecon._options.groups import GridOptions, Numbers
+from volrecon._scan.resolution import resolve
+from volrecon._scan.scan import Scan, data_of
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 
-def projector(scan: Scan, *, shape: Any = None, voxel_size: Any = None, grid_center: Any = None) -> "LinearOperator":
+@takes(GridOptions)
+def projector(
+    scan: Scan,
+    *,
+    shape: "Numbers | None" = None,
+    voxel_size: "float | Numbers | None" = None,
+    grid_center: "Numbers | None" = None,
+) -> "LinearOperator":
     """The forward projector from a flattened volume [z, y, x] to flattened line integrals [view, row, column].
 
-    It is Joseph's, in float32 and in memory, and `.T` is its exact transpose. Only the geometry of `scan` is used.
-    The grid options are those of `reconstruct`, and the operator's `volume_shape` is the grid's.
+    It is Joseph's, in float32 and in memory, and `.T` is its exact transpose. Its `volume_shape` is the grid's.
+
+    Arguments:
+      scan: gives the geometry. Its views are read only to find what is "auto".
     """
+    request = grid_request(locals())
     from scipy.sparse.linalg import LinearOperator
 
-    geometry = require_scan(scan, may_be_absent=True)._geometry
-    grid = checked(GridOptions, {"shape": shape, "voxel_size": voxel_size, "grid_center": grid_center})
-    engine = Projector(geometry, wanted_grid(geometry, GridRequest(grid.shape, grid.voxel_size, grid.grid_center)))
+    geometry = resolve(data_of(scan, may_be_absent=True)).geometry
+    engine = Projector(geometry, wanted_grid(geometry, request))
     views = np.arange(scan.shape[0])
 
     def forward(volume: NDArray) -> NDArray:

@@ -1,69 +1,152 @@
-"""Parts of a volume's record, and their wording."""
+"""What is said about a reconstruction: its heading, the volume's record, and the summary of that."""
 
 import base64
 import math
+import time
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from volrecon._api.request import Reconstruction
 from volrecon._corrections.findings import Findings
-from volrecon._execution.progress import format_time
-from volrecon._formats.normalisation import spread_views
-from volrecon._formats.volume import Volume, describe_grid
+from volrecon._errors import InputError
+from volrecon._execution.progress import Table, format_time
+from volrecon._execution.task import ITERATIONS, Reports
+from volrecon._formats.volume import AXES, Volume, describe_grid
+from volrecon._formats.zarr_scan import plain_keys
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry, frames
+from volrecon._scan.normalisation import spread_views
+from volrecon._stage import VOLUME
+from volrecon._version import __version__
+
+_SKETCHED_VIEWS = 150
 
 
-def listed(options: Mapping[str, Any]) -> list[str]:
-    """One line, or none for no options."""
-    items = (name if value is True or name == "spectrum" else f"{name} {value}" for name, value in options.items())
-    return [", ".join(items).replace("_", " ")] if options else []
+def listed(options: Mapping[str, object]) -> list[str]:
+    """One line, or none for no options. A table is too long to show."""
+    items = [
+        name.replace("_", " ") + ("" if value is True or np.ndim(value) > 1 else f" {value}")  # type: ignore[arg-type]
+        for name, value in options.items()
+    ]
+    return [", ".join(items)] if items else []
 
 
-def describe_uncovered(uncovered: int, voxels: int, units: str) -> str:
+def heading(reconstruction: Reconstruction) -> Table:
+    request = reconstruction.request
+    scan = reconstruction.scan
+    grid = reconstruction.plan.grid
+    axes = zip(AXES, grid.coordinates(), strict=True)
+    extent = ", ".join(f"{name} {axis[0]:.5g} to {axis[-1]:.5g}" for name, axis in axes)
+    method = f"{request.method.name}: {request.method.reason}"
+    return {
+        "scan": [f"{scan.label}: {scan.summary()}", *scan.notes],
+        "geometry": [reconstruction.geometry.describe(), *scan.found_notes],
+        "corrections": listed(request.corrections.identity()),
+        "method": [method, *reconstruction.plan.notes, *listed(request.used_settings)],
+        "grid": [describe_grid(grid.shape, grid.voxel_size), f"{extent} mm"],
+        "caution": reconstruction.warnings,
+    }
+
+
+def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str, object]:
+    request = reconstruction.request
+    scan = reconstruction.scan
+    findings = Findings()
+    for report in reports.values():
+        findings.merge(report.findings)
+    return {
+        "version": __version__,
+        "input": scan.label,
+        "input_shape": list(scan.shape),
+        "geometry": plain_keys(scan.keys),
+        "method": request.method.name,
+        "settings": request.used_settings,
+        "corrections": request.corrections.identity(),
+        "units": request.corrections.units,
+        "water": request.corrections.water,
+        "notes": [
+            *scan.notes,
+            reconstruction.geometry.describe(),
+            *scan.found_notes,
+            *reconstruction.plan.notes,
+            *findings.remarks,
+        ],
+        "solution": findings.remarks,
+        "warnings": [
+            *reconstruction.warnings,
+            *findings.warnings(reconstruction.plan.outer_edges),
+            *_coverage_warnings(reconstruction, reports),
+        ],
+        "uncovered_voxels": reports[VOLUME].uncovered,
+        "repaired_pixels": findings.repaired_pixels,
+        "residuals": reports[ITERATIONS].residuals if ITERATIONS in reports else [],
+        "bad_views": findings.bad_views,
+        "seconds": round(time.perf_counter() - request.started, 3),
+        "stages": {
+            name: {"computed": report.computed, "resumed": report.resumed, "task_seconds": round(report.seconds, 3)}
+            for name, report in reports.items()
+        },
+        "sketch": _sketch(reconstruction.geometry, findings),
+    }
+
+
+def _coverage_warnings(reconstruction: Reconstruction, reports: Reports) -> list[str]:
+    request = reconstruction.request
+    report = reports[VOLUME]
+    voxels = math.prod(reconstruction.plan.grid.shape)
+    if report.uncovered == voxels:
+        raise InputError(
+            f"{request.scan.label}: the scan covers no voxel of this grid. Leave out the grid options, or move it."
+        )
+    if not (request.grid.is_placed and report.uncovered_in_core):
+        return []
+    return [f"the grid reaches beyond the scan: {_uncovered(report.uncovered, voxels, request.corrections.units)}."]
+
+
+def _uncovered(uncovered: int, voxels: int, units: str) -> str:
     air = "-1000 HU" if units == "HU" else "0"
     return f"{uncovered:,} voxels ({uncovered / voxels:.1%}) are not covered by the scan and are set to {air}"
 
 
-def summary(volume: Volume) -> dict[str, Any]:
+def summary(volume: Volume) -> Table:
     record = volume.record
-    computed, resumed = (sum(stage[name] for stage in record["stages"].values()) for name in ("computed", "resumed"))
+    computed = sum(stage["computed"] for stage in record["stages"].values())
+    resumed = sum(stage["resumed"] for stage in record["stages"].values())
     tasks = f"{computed:,} tasks" + (f", and {resumed:,} resumed from an earlier run" if resumed else "")
+    residuals = record.get("residuals", [])
     uncovered = record["uncovered_voxels"]
     return {
         "done": f"{describe_grid(volume.shape, volume.voxel_size)} in {format_time(record['seconds'])}, {tasks}",
-        "residual": [
-            f"{value:.4g} after {len(record['residuals'])} iterations" for value in record.get("residuals", [])[-1:]
-        ],
-        "solved": [note for note in record["notes"] if note.startswith("condition number")],
-        "coverage": describe_uncovered(uncovered, math.prod(volume.shape), record["units"])
-        if uncovered
-        else "every voxel",
+        "residual": [f"{residuals[-1]:.4g} after {len(residuals)} iterations"] if residuals else [],
+        "solved": record.get("solution", []),
+        "coverage": _uncovered(uncovered, math.prod(volume.shape), record["units"]) if uncovered else "every voxel",
     }
 
 
-def sketch(geometry: Geometry, findings: Findings) -> dict[str, Any]:
+def _sketch(geometry: Geometry, findings: Findings) -> dict[str, object]:
     """What a report shows of the scan, which may be gone by then: the path, one view's rays and a small sinogram."""
-    views = spread_views(geometry.shape[0], 150)
-    points, directions = np.broadcast_arrays(
-        *geometry.regridded((2, 9), (geometry.rows, geometry.columns / 8), (0, 0)).rays(0)
-    )
+    views = spread_views(geometry.shape[0], _SKETCHED_VIEWS)
+    outline = geometry.regridded((2, 9), (geometry.rows, geometry.columns / 8), (0, 0))
+    points, directions = np.broadcast_arrays(*outline.rays(0))
     if isinstance(geometry, Orbit):
-        distance = geometry.columns * geometry.column_pitch if geometry.beam == "parallel" else geometry.source_to_axis
+        is_parallel = geometry.beam == "parallel"
+        distance = geometry.columns * geometry.column_pitch if is_parallel else geometry.source_to_axis
         sources = geometry.heights[views, None] * [0, 0, 1] - distance * frames(geometry.angles[views])[1]
-        if geometry.beam == "parallel":
-            points, directions = points - distance * directions, 2 * distance * directions
+        if is_parallel:
+            points = points - distance * directions
+            directions = 2 * distance * directions
     else:
         sources = geometry.sources[views]
     lines = np.array([findings.sinogram[view][1] for view in sorted(findings.sinogram, key=int)] or [[0.0]])
     grey = ((lines - lines.min()) / max(float(np.ptp(lines)), 1e-30) * 255).round().astype(np.uint8)
-
-    def text(array: Any) -> str:
-        return base64.b64encode(array.tobytes()).decode()
-
     return {
-        "sources": text(sources.astype("<f4")),
-        "rays": text(np.stack([points, points + directions]).astype("<f4")),
-        "sinogram": {"shape": list(grey.shape), "range": [float(lines.min()), float(lines.max())], "grey": text(grey)},
+        "sources": _text(sources.astype("<f4")),
+        "rays": _text(np.stack([points, points + directions]).astype("<f4")),
+        "sinogram": {"shape": list(grey.shape), "range": [float(lines.min()), float(lines.max())], "grey": _text(grey)},
     }
+
+
+def _text(array: NDArray) -> str:
+    return base64.b64encode(array.tobytes()).decode()

@@ -1,30 +1,41 @@
 """An image from samples of its Fourier transform."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from volrecon._engines.nufft import GROUP, Gridder
 from volrecon._errors import InputError
 from volrecon._geometry import values
+from volrecon._options.groups import Numbers
 
-_TAPS, _OVERSAMPLING = 6, 2.0
+_TAPS = 6
+_OVERSAMPLING = 2.0
 
 
 def image_from_fourier(
-    samples: Any, frequencies: Any, shape: Any, *, pixel_size: Any = 1.0, weights: Any = None
+    samples: "ArrayLike",
+    frequencies: "ArrayLike",
+    shape: Numbers,
+    *,
+    pixel_size: "float | Numbers" = 1.0,
+    weights: "ArrayLike | None" = None,
 ) -> NDArray:
     """The complex image [y, x] that is the sum of weights * samples * exp(2 pi i (ky y + kx x)), as in MRI.
 
-    `frequencies` is [..., (ky, kx)] in cycles a mm, Cartesian or not, and `samples` has the shape of its other axes.
-    `weights` is the area that each sample stands for; by default that of a Cartesian grid for this image. The middle
-    of the image is the origin. The gridding is that of the method `gridding`, with an error of about 1e-4.
+    The middle of the image is the origin. The gridding is that of the method `gridding`, with an error of about 1e-4.
+
+    Arguments:
+      samples: of the image's Fourier transform, in an array of any shape.
+      frequencies: (ky, kx) for each sample in cycles a mm, Cartesian or not, along one more axis.
+      shape: the image's (y, x).
+      pixel_size: in mm; one number, or (y, x).
+      weights: the area that each sample stands for; by default that of a Cartesian grid for this image.
     """
     sides = tuple(values.count("the shape", side) for side in values.numbers("the shape", shape, "y, x"))
     sizes = np.array(values.numbers("the pixel size", pixel_size, "y, x", positive=True, one_for_all=True))
-    frequencies, samples = values.finite_array(frequencies), np.asarray(samples)
-    weights = 1 / np.prod(sizes * sides) if weights is None else np.asarray(weights)
+    frequencies = values.finite_array(frequencies)
+    samples = np.asarray(samples)
+    weights = np.asarray(1 / np.prod(sizes * sides) if weights is None else weights)
     if frequencies.shape != (*samples.shape, 2) or np.ndim(weights) > samples.ndim:
         raise InputError(
             f"frequencies must be finite, with the shape {(*samples.shape, 2)}: a (ky, kx) for each sample."
@@ -39,7 +50,10 @@ def image_from_fourier(
         raise InputError("some samples or weights are not finite. Leave those out.")
     cycles = frequencies.reshape(1, -1, 2) * sizes
     terms *= np.exp(2j * np.pi * (cycles @ [(1 - side % 2) / 2 for side in sides])) / 2
-    channels, parts = np.zeros((*terms.shape, GROUP), np.complex64), np.empty((2, *sides), np.float32)
-    channels[..., 0], channels[..., 1] = terms, -1j * terms
+    # The gridder makes real images, so the imaginary part is a second one.
+    channels = np.zeros((*terms.shape, GROUP), np.complex64)
+    channels[..., 0] = terms
+    channels[..., 1] = -1j * terms
+    parts = np.empty((2, *sides), np.float32)
     Gridder(cycles[..., 0], cycles[..., 1], sides, _TAPS, _OVERSAMPLING).images(channels, parts)
     return parts[0] + 1j * parts[1]

@@ -3,36 +3,45 @@
 import numpy as np
 
 import volrecon
-from volrecon._api.reconstruction import Reconstruction
-from volrecon._api.simulation import Simulation
-from volrecon._execution.executor import Venue
-from volrecon._execution.progress import Progress, format_table
+from volrecon._api.reconstruction import run_request
+from volrecon._api.request import check_request
+from volrecon._api.simulation import Simulation, read_phantom
+from volrecon._execution.progress import format_table
+from volrecon._execution.setup import RunSetup
 from volrecon._formats.location import Location
+from volrecon._formats.volume import coordinates
 
 _DESCRIPTION = {
     "shape": [3120, 32, 272],
     "geometry": {
-        "beam": "cone", "detector": "curved", "source_to_axis": 570, "source_to_detector": 1040,
-        "pixel_size": [1.8, 1.4], "angles": {"start": 0, "step": 0.75}, "feed_per_turn": 30, "z_start": -97.5,
+        "beam": "cone",
+        "detector": "curved",
+        "source_to_axis": 570,
+        "source_to_detector": 1040,
+        "pixel_size": [1.8, 1.4],
+        "angles": {"start": 0, "step": 0.75},
+        "feed_per_turn": 30,
+        "z_start": -97.5,
     },
     "phantom": {"name": "shepp-logan", "radius": 100},
-}  # fmt: skip
+}
+_GRID = {"shape": (176, 256, 256), "voxel_size": (1, 0.8, 0.8)}
 
 
 def run_demo(folder: Location) -> None:
     from scipy.ndimage import maximum_filter, minimum_filter
 
-    venue, progress, simulation = Venue(prefer_processes=True), Progress(True), Simulation(_DESCRIPTION)
-    scan = simulation.run((folder / "scan.zarr").address, venue, True, progress)
+    setup = RunSetup(overwrite=True, verbose=True, prefers_processes=True)
+    scan = Simulation.read(_DESCRIPTION).run((folder / "scan.zarr").address, setup)
     print()
-    job = Reconstruction(scan, shape=(176, 256, 256), voxel_size=(1, 0.8, 0.8))
-    volume = job.run((folder / "volume.zarr").address, venue, True, progress)
+    volume = run_request(check_request(scan, _GRID), (folder / "volume.zarr").address, setup)
     volrecon.preview(volume, (folder / "preview.png").address, window=(0, 0.04))
 
-    truth = simulation.phantom.sample(*job.recipe.grid.coordinates())
+    truth = read_phantom(_DESCRIPTION).sample(*coordinates(volume))
     difference = np.asarray(volume) - truth
     is_even = (maximum_filter(truth, 5) == minimum_filter(truth, 5)) & (truth > 0)
-    overall, even = (np.linalg.norm(difference[part]) / np.linalg.norm(truth[part]) for part in (..., is_even))
+    overall = np.linalg.norm(difference) / np.linalg.norm(truth)
+    even = np.linalg.norm(difference[is_even]) / np.linalg.norm(truth[is_even])
     error = [
         f"{even:.2%} of the true attenuation inside the head, away from edges",
         f"{overall:.1%} with the sharp edges",

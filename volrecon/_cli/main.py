@@ -9,10 +9,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn
 
-from volrecon._cli.parser import build_parser
+from volrecon._cli.parser import COMMANDS, build_parser
 from volrecon._errors import InputError, JobError
-
-_DISTRIBUTED = ("reconstruct", "batch", "simulate")
 
 
 @contextmanager
@@ -21,7 +19,7 @@ def _libraries_loaded(options: Namespace) -> Iterator[None]:
     with ExitStack() as stack:
         gc.disable()  # importing makes only objects that stay
         stack.callback(gc.enable)
-        if options.command in _DISTRIBUTED and not (options.scheduler or vars(options).get("dry_run")):
+        if COMMANDS[options.command].starts_workers and not (options.scheduler or vars(options).get("dry_run")):
             from volrecon._execution.local_cluster import head_start
 
             stack.enter_context(head_start())
@@ -41,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _libraries_loaded(options):
             from volrecon._cli import commands
 
-            return int(getattr(commands, options.command.replace("import", "import_scan"))(options) or 0)
+            return int(getattr(commands, COMMANDS[options.command].function)(options) or 0)
     except (InputError, JobError) as problem:
         print(f"volrecon: error: {problem}", file=sys.stderr)
         return 2 if isinstance(problem, InputError) else 1

@@ -1,148 +1,115 @@
-"""The corrections that a user asks for, checked against the scan, and those of them that work on one view."""
+"""The corrections, in the order in which they apply."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._corrections.spectrum import Spectrum
-from volrecon._errors import InputError
-from volrecon._geometry import values
-from volrecon._geometry.orbit import Orbit
-from volrecon._geometry.vectors import Geometry, length
+from volrecon._corrections.bad_views import BadViews
+from volrecon._corrections.correction import Correction, ScanFacts, Step, TaskContext
+from volrecon._corrections.flat_times import InterpolateFlats
+from volrecon._corrections.hardening import Polynomial, WaterSpectrum
+from volrecon._corrections.hounsfield import Hounsfield
+from volrecon._corrections.intensities import FlatField
+from volrecon._corrections.outliers import Outliers
+from volrecon._corrections.paganin import Paganin
+from volrecon._corrections.preprocess import Preprocess
+from volrecon._corrections.regridding import Binning, Crop
+from volrecon._corrections.repair import Repair
+from volrecon._corrections.rings import Rings
+from volrecon._geometry.boxes import Shape
+from volrecon._geometry.vectors import Geometry
+from volrecon._options.groups import CorrectionOptions
+from volrecon._stage import Stage
 
-_RING_WIDTH = 21
-_KEV_MM = 1.23984198e-6  # a photon's energy times its wavelength
+CORRECTIONS: list[type[Correction]] = [
+    InterpolateFlats,
+    Outliers,
+    Repair,
+    BadViews,
+    Rings,
+    Paganin,
+    Polynomial,
+    WaterSpectrum,
+    Preprocess,
+    Crop,
+    Binning,
+    Hounsfield,
+]
 
 
 @dataclass(frozen=True)
-class Corrections:
-    """In the order in which they apply."""
+class Chain:
+    """The corrections of one job. The default has only what is always done."""
 
-    interpolate_flats: bool = False
-    outliers: bool = False
-    bad_views: bool = False
-    rings: int = 0  # the width of the smoothing, in pixels
-    paganin: tuple[float, ...] = ()  # delta / beta, keV, mm from the object to the detector
-    beam_hardening: tuple[float, ...] = ()  # of p, p^2, ...
-    spectrum: Spectrum | None = None
-    crop: tuple[int, ...] = ()  # first row, end row, first column, end column
-    binning: tuple[int, ...] = ()
-    phase_lengths: tuple[float, ...] = ()  # Paganin's smoothing, in rows and in columns
+    corrections: Sequence[Correction] = (Repair(),)
+    shapes: Sequence[Shape] = ()  # of the views as each correction gets them
+    shape: Shape | None = None  # as the last leaves them
+    water: float | None = None
 
-    def asked(self) -> dict[str, Any]:
-        """For the record."""
-        given = {name: getattr(self, name) for name in OPTIONS if getattr(self, name)}
-        if self.spectrum:
-            given["spectrum"] = [list(pair) for pair in zip(self.spectrum.energies, self.spectrum.shares, strict=True)]
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
+    @classmethod
+    def make(cls, options: CorrectionOptions, scan: ScanFacts) -> "Chain":
+        corrections = []
+        shapes = []
+        for kind in CORRECTIONS:
+            if kind.is_wanted(options):
+                correction = kind.make(options, scan)
+                shapes.append(scan.geometry.shape)
+                scan = replace(scan, geometry=correction.geometry(scan.geometry), water=correction.water(scan.water))
+                corrections.append(correction)
+        return cls(corrections, shapes, scan.geometry.shape, scan.water)
 
-    def _window(self, rows: int, columns: int) -> tuple[slice, slice, int, int]:
-        """The pixels that are kept, a whole number of bins, and the size of a bin."""
-        (top, bottom, left, right), (high, wide) = self.crop or (0, rows, 0, columns), self.binning or (1, 1)
-        return slice(top, bottom - (bottom - top) % high), slice(left, right - (right - left) % wide), high, wide
+    def __iter__(self) -> Iterator[Correction]:
+        return iter(self.corrections)
 
-    def shape(self, rows: int, columns: int) -> tuple[int, int]:
-        kept_rows, kept_columns, high, wide = self._window(rows, columns)
-        return (kept_rows.stop - kept_rows.start) // high, (kept_columns.stop - kept_columns.start) // wide
+    def identity(self) -> dict[str, object]:
+        """Of those that were asked for."""
+        return {correction.name: correction.identity() for correction in self if correction.identity() is not None}
+
+    @property
+    def needs_whole_views(self) -> bool:
+        return any(correction.needs_whole_views for correction in self)
+
+    @property
+    def memory(self) -> int:
+        """In float32 copies of a view. The steps run one after the other, and a survey's view stays."""
+        return max(correction.memory for correction in self) + len(self._surveying())
+
+    @property
+    def units(self) -> str:
+        return next((correction.units for correction in self if correction.units), "1/mm")
+
+    def _surveying(self) -> list[tuple[Correction, Sequence[Stage]]]:
+        pairs = zip(self, self.shapes, strict=False)
+        return [(correction, stages) for correction, shape in pairs if (stages := correction.surveys(shape))]
+
+    def surveys(self) -> list[Stage]:
+        return [stage for _, stages in self._surveying() for stage in stages]
+
+    def without_surveys(self) -> "Chain":
+        """For a quick look at a few views."""
+        left_out = [correction.name for correction, _ in self._surveying()]
+        return replace(self, corrections=[step for step in self if step.name not in left_out], shapes=())
+
+    def steps(self, first: Step, task: TaskContext, until: str | None = None) -> Step:
+        """`first`, followed by the step of each correction before the one named `until`."""
+        step = first
+        for correction in self:
+            if correction.name == until:
+                break
+            step = correction.step(step, task)
+        return step
+
+    def flat_field(self, flat_field: FlatField) -> FlatField:
+        for correction in self:
+            flat_field = correction.flat_field(flat_field)
+        return flat_field
 
     def geometry(self, geometry: Geometry) -> Geometry:
-        if not (self.crop or self.binning):
-            return geometry
-        rows, columns, high, wide = self._window(geometry.rows, geometry.columns)
-        shift = (rows.start + rows.stop - geometry.rows) / 2, (columns.start + columns.stop - geometry.columns) / 2
-        return geometry.regridded(self.shape(geometry.rows, geometry.columns), (high, wide), shift)
+        for correction in self:
+            geometry = correction.geometry(geometry)
+        return geometry
 
-    def finish(self, image: NDArray) -> NDArray:
-        """Apply all that follows the ring removal to a view's line integrals."""
-        if self.paganin:
-            image = _retrieve_phase(image, self.phase_lengths)
-        if self.beam_hardening:
-            image = np.polynomial.polynomial.polyval(image, np.array([0, *self.beam_hardening], np.float32))
-        if self.spectrum:
-            image = self.spectrum.soften(image)
-        rows, columns, high, wide = self._window(*image.shape)
-        image = image[rows, columns]
-        return image.reshape(len(image) // high, high, -1, wide).mean(axis=(1, 3)) if self.binning else image
-
-
-OPTIONS = tuple(field.name for field in fields(Corrections) if field.name != "phase_lengths")
-
-
-def _retrieve_phase(image: NDArray, lengths: tuple[float, ...]) -> NDArray:
-    """Paganin and others (2002): divide the transmission's spectrum by 1 + (2 pi length frequency)^2."""
-    import scipy.fft
-
-    # The cosine transform mirrors the view at its edges, so opposite edges do not bleed into each other.
-    rows, columns = (
-        (math.pi * size * np.arange(count) / count) ** 2 for size, count in zip(lengths, image.shape, strict=True)
-    )
-    transmission = scipy.fft.idctn(scipy.fft.dctn(np.exp(-image)) / (1 + rows[:, None] + columns).astype(np.float32))
-    return -np.log(np.maximum(transmission, 1e-7))
-
-
-def check_corrections(options: Mapping[str, Any], geometry: Geometry) -> Corrections:
-    """From `OPTIONS`, where None and False are off; a spectrum has been read into a table."""
-    given = {name: value for name, value in options.items() if value is not None and value is not False}
-    checked: dict[str, Any] = {name: values.flag(name, given[name]) for name in given.keys() & set(OPTIONS[:3])}
-    _, rows, columns = geometry.shape
-    if "outliers" in given and columns < 5:
-        raise InputError("finding outliers needs at least five columns.")
-    if "rings" in given:
-        checked["rings"] = _RING_WIDTH if given["rings"] is True else values.count("the ring width", given["rings"])
-        if not 5 <= checked["rings"] <= min(columns, 201) or checked["rings"] % 2 == 0 or geometry.shape[0] < 16:
-            raise InputError(f"ring removal needs 16 views and an odd width from 5 to {min(columns, 201)} pixels.")
-    if "paganin" in given:
-        checked["paganin"] = values.numbers("paganin", given["paganin"], "delta/beta, keV, mm", positive=True)
-        checked["phase_lengths"] = _phase_lengths(geometry, *checked["paganin"])
-    if "beam_hardening" in given:
-        if "spectrum" in given:
-            raise InputError("a polynomial and a spectrum would correct beam hardening twice. Give one of them.")
-        terms = np.atleast_1d(np.asarray(given["beam_hardening"], object)).tolist()
-        checked["beam_hardening"] = tuple(values.number("a coefficient of beam_hardening", term) for term in terms)
-        if not terms or (np.diff(np.polynomial.polynomial.polyval(np.linspace(0, 3, 31), [0, *terms])) <= 0).any():
-            raise InputError(
-                "the beam-hardening polynomial must rise. Give the coefficients of p, p^2, ..., as in 1,0.1."
-            )
-    if "spectrum" in given:
-        checked["spectrum"] = Spectrum.from_table(values.finite_array(given["spectrum"]))
-    if "crop" in given:
-        top, bottom, left, right = crop = values.numbers(
-            "crop", given["crop"], "first row, end row, first column, end column"
-        )
-        if any(edge % 1 for edge in crop) or not (0 <= top < bottom <= rows and 0 <= left < right <= columns):
-            raise InputError(
-                f"the crop {given['crop']} is not a range of whole pixels within {rows} rows and {columns} columns."
-            )
-        checked["crop"] = tuple(map(int, crop))
-    if "binning" in given:
-        sides = values.numbers("binning", given["binning"], "row, column", one_for_all=True)
-        is_one_number = np.ndim(given["binning"]) == 0
-        checked["binning"] = (
-            1 if rows == 1 and is_one_number else values.count("binning", sides[0]),
-            values.count("binning", sides[1]),
-        )
-    corrections = Corrections(**checked)
-    if 0 in corrections.shape(rows, columns):
-        raise InputError(f"binning by {given['binning']} leaves no pixel. Bin less.")
-    return corrections
-
-
-def _phase_lengths(geometry: Geometry, ratio: float, energy: float, distance: float) -> tuple[float, ...]:
-    if geometry.curved or (isinstance(geometry, Orbit) and geometry.beam == "fan"):
-        raise InputError("Paganin's method is for a parallel or cone beam on a flat detector. Leave it out.")
-    if isinstance(geometry, Orbit):
-        magnification, pitches = (
-            geometry.source_to_detector / geometry.source_to_axis,
-            (geometry.row_pitch, geometry.column_pitch),
-        )
-    else:
-        normals, distances = geometry.normals()
-        magnification = float(np.median(distances / np.abs((geometry.sources * normals).sum(axis=1))))
-        pitches = float(length(geometry.row_steps[0])), float(length(geometry.column_steps[0]))
-    # At the object, the distance and the pixels both shrink by the magnification.
-    smoothing = math.sqrt(ratio * _KEV_MM / energy * distance / magnification / (4 * math.pi))
-    return tuple(smoothing * magnification / pitch for pitch in pitches)
+    def finish(self, voxels: NDArray) -> None:
+        for correction in self:
+            correction.finish(voxels)

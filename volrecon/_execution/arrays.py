@@ -40,7 +40,7 @@ class StoredArray:
     def _fill(self) -> float:
         return np.nan if "f" in self.dtype else 0
 
-    def create(self) -> None:
+    def create(self) -> "StoredArray":
         import zarr
         from zarr.codecs import BloscCodec
 
@@ -51,6 +51,7 @@ class StoredArray:
             compressors=BloscCodec(**_COMPRESSION, shuffle="shuffle") if self.is_compressed else None,
             dimension_names=self.axes,
         )  # fmt: skip
+        return self
 
     def exists(self) -> bool:
         try:

@@ -4,7 +4,7 @@ import json
 import math
 import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -13,18 +13,17 @@ import numpy as np
 
 from volrecon._errors import JobError
 from volrecon._execution.arrays import StoredArray
-from volrecon._execution.plan import Step
 from volrecon._execution.progress import Progress
-from volrecon._execution.task import check_licence
+from volrecon._execution.runners import Map
+from volrecon._execution.schedule import Schedule
+from volrecon._execution.task import check_run_marker
 from volrecon._formats.location import Location
 from volrecon._geometry.boxes import Box, Tiling
-from volrecon._methods.loop import Loop, Operation, State, Sums
+from volrecon._methods.loop import Operation, State, Sums
 from volrecon._stage import Inputs
 
 _DIVERGED = 100  # times the least residual so far
 _CHECKPOINT_SHARE = 0.1  # of the time, at most, for a loop that keeps to memory
-# Calls a function with each number below a count, somewhere, and yields (number, result) or None while it waits.
-Map = Callable[[Callable[[int], Any], int], Iterator[Any]]
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,12 @@ class _Call:
     boxes: Sequence[Box]
     inputs: Sequence[Any]
     outputs: Sequence[Any]
-    licence: Location | None
+    run_marker: Location | None
 
     def __call__(self, number: int) -> tuple[int, Sums]:
         with np.errstate(over="ignore", invalid="ignore"):
             tiles, sums = self.operation(self.boxes[number], *self.inputs)
-        check_licence(self.licence)
+        check_run_marker(self.run_marker)
         for array, tile in zip(self.outputs, tiles, strict=True):
             array[self.boxes[number]] = tile
         return number, sums if all(np.isfinite(tile.sum()) for tile in tiles) else (math.nan,)
@@ -53,18 +52,16 @@ class _NotFinite(Exception):
 class Iteration:
     """`folder` holds the checkpoint and, unless `in_memory`, all arrays. Without it nothing is saved."""
 
-    def __init__(
-        self,
-        loop: Loop,
-        spaces: Sequence[Step],
-        spread: Map,
-        slots: int,
-        folder: Location | None,
-        in_memory: bool,
-        licence: Location | None,
-    ) -> None:
-        self._loop, self._spaces, self._spread = loop, {step.stage.name: step for step in spaces}, spread
-        self._folder, self._in_memory, self._slots, self._licence = folder, in_memory, slots, licence
+    def __init__(self, schedule: Schedule, spread: Map, folder: Location | None, run_marker: Location | None) -> None:
+        assert schedule.computation.loop is not None
+        self._loop = schedule.computation.loop
+        self._spaces = {step.stage.name: step for step in schedule.spaces}
+        self._in_memory = schedule.loop_in_memory
+        self._slots = schedule.resources.slots
+        self._iteration_seconds = schedule.iteration_seconds
+        self._spread = spread
+        self._folder = folder
+        self._run_marker = run_marker
         self._in_use: weakref.WeakValueDictionary[str, StoredArray] = weakref.WeakValueDictionary()
         self._created: set[str] = set()
         self._saved: Mapping[str, StoredArray] = {}  # which must outlive the iteration after them
@@ -95,7 +92,7 @@ class Iteration:
         tiles = Tiling((part.stop - part.start, *shape[1:]), tile)
         boxes = [(slice(box[0].start + part.start, box[0].stop + part.start), *box[1:]) for box in tiles]
         made = [np.empty(shape, np.float32) if self._in_memory else self._fresh(space) for _ in range(outputs)]
-        with closing(self._spread(_Call(operation, boxes, arrays, made, self._licence), len(boxes))) as results:  # type: ignore[type-var]
+        with closing(self._spread(_Call(operation, boxes, arrays, made, self._run_marker), len(boxes))) as results:
             sums = [sums for _, sums in sorted(result for result in results if result is not None)]
         if not all(map(math.isfinite, (value for own in sums for value in own))):
             raise _NotFinite
@@ -130,7 +127,7 @@ class Iteration:
         except (FileNotFoundError, ValueError, JobError):
             return None
 
-    def finish(self, inputs: Inputs, progress: Progress, weight: float) -> tuple[State, int]:
+    def finish(self, inputs: Inputs, progress: Progress) -> tuple[State, int]:
         """The last state, and how many of its iterations an earlier run did."""
         state = self._restore() if self._folder else None
         resumed, save_after, is_saved = len(state.residuals) if state else 0, 0.0, True
@@ -147,7 +144,9 @@ class Iteration:
                     save_after = started + (time.monotonic() - started) / _CHECKPOINT_SHARE * self._in_memory
                     is_saved = True
                 progress.advance(
-                    "iterating", weight, remark=f"iteration {len(state.residuals)}, residual {state.residuals[-1]:.4g}"
+                    "iterating",
+                    self._iteration_seconds,
+                    remark=f"iteration {len(state.residuals)}, residual {state.residuals[-1]:.4g}",
                 )
         except _NotFinite:
             count = len(state.residuals) if state else 0

@@ -2,9 +2,14 @@
 
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+Table = Mapping[str, str | Sequence[str]]  # the lines beside each title
 
 _TRUST = 5  # seconds of measurement that the estimate is worth
 _LOG_INTERVAL = 30  # seconds between lines where there is no terminal
@@ -16,7 +21,7 @@ def format_time(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-def format_table(rows: Mapping[str, str | list[str]]) -> str:
+def format_table(rows: Table) -> str:
     width = max(map(len, rows)) + 2
     lines = []
     for name, entry in rows.items():
@@ -30,8 +35,14 @@ class Progress:
 
     def __init__(self, verbose: bool) -> None:
         self.verbose = verbose
-        self._bar: Any = None
-        self._total = self._done = self._resumed = self._started = self._logged = 0.0
+        self._bar: tqdm | None = None
+        # In the planner's seconds:
+        self._total = 0.0
+        self._done = 0.0
+        self._resumed = 0.0
+        # On the clock:
+        self._started = 0.0
+        self._logged = 0.0
         self._activity = ""
 
     def say(self, text: str) -> None:
@@ -41,7 +52,10 @@ class Progress:
     @contextmanager
     def tracking(self, total: float) -> Iterator[None]:
         """Follow work that is estimated to take `total` seconds."""
-        self._total, self._done, self._resumed, self._started = total, 0.0, 0.0, time.monotonic()
+        self._total = total
+        self._done = 0.0
+        self._resumed = 0.0
+        self._started = time.monotonic()
         if self.verbose and sys.stderr.isatty():
             from tqdm import tqdm
 
@@ -56,16 +70,18 @@ class Progress:
     def advance(self, activity: str, work: float = 0.0, resumed: bool = False, remark: str = "") -> None:
         self._done += work
         self._resumed += work * resumed
-        now, fresh, share = time.monotonic(), self._done - self._resumed, min(1.0, self._done / self._total)
+        now = time.monotonic()
+        share = min(1.0, self._done / self._total)
         # The first tasks also compile and load, so the planner's estimate counts until there is more to go by.
-        pace = (now - self._started + _TRUST) / (fresh + _TRUST)
-        is_news, remark = (
-            bool(remark) and now - self._logged > 1,
-            f"{remark}, " * bool(remark) + f"about {format_time(max(0.0, self._total - self._done) * pace)} left",
-        )
+        pace = (now - self._started + _TRUST) / (self._done - self._resumed + _TRUST)
+        left = f"about {format_time(max(0.0, self._total - self._done) * pace)} left"
+        text = f"{remark}, {left}" if remark else left
+        is_due = activity != self._activity or now - self._logged > (1 if remark else _LOG_INTERVAL)
         if self._bar is not None:
-            self._bar.n, self._bar.desc = 100 * share, activity
-            self._bar.set_postfix_str(remark)
-        elif self.verbose and work and (activity != self._activity or is_news or now - self._logged > _LOG_INTERVAL):
-            print(f"{share:4.0%} {activity}, {remark}", flush=True)
-            self._activity, self._logged = activity, now
+            self._bar.n = 100 * share
+            self._bar.desc = activity
+            self._bar.set_postfix_str(text)
+        elif self.verbose and work and is_due:
+            print(f"{share:4.0%} {activity}, {text}", flush=True)
+            self._activity = activity
+            self._logged = now

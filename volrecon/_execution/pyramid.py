@@ -11,16 +11,21 @@ from volrecon._geometry.boxes import Box, Shape, Tiling, shape_of
 from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
 _PIECE = (32, 64, 64)  # made at a time, from one chunk
+_PIECE_COPIES = 24  # the finer voxels, their padded copy and the partial sums
+_BINNING_RATE = 4e7  # voxels made a second
 
 
 class Level(Stage):
     """The mean of 2 x 2 x 2 voxels of the level below; an odd last voxel stands alone."""
 
-    activity, chunk = "binning", VOLUME_CHUNK
+    activity = "binning"
+    chunk = VOLUME_CHUNK
 
     def __init__(self, number: int, finer_shape: Shape, shape: Shape) -> None:
-        self.name, self.shape = f"level{number}", shape
-        self._finer, self._finer_shape = f"level{number - 1}" if number > 1 else VOLUME, finer_shape
+        self.name = f"level{number}"
+        self.shape = shape
+        self._finer = f"level{number - 1}" if number > 1 else VOLUME
+        self._finer_shape = finer_shape
 
     def tiles(self) -> Iterator[Shape]:
         return halvings(self.shape, (64, 256, 256), VOLUME_CHUNK)
@@ -44,7 +49,8 @@ class Level(Stage):
 
     def cost(self, tile: Shape) -> Cost:
         voxels = math.prod(tile)
-        return Cost(FLOAT * (voxels + 24 * min(voxels, math.prod(_PIECE))), 8 * FLOAT * voxels, voxels / 4e7)
+        memory = FLOAT * (voxels + _PIECE_COPIES * min(voxels, math.prod(_PIECE)))
+        return Cost(memory, read=8 * FLOAT * voxels, seconds=voxels / _BINNING_RATE)
 
 
 def levels(shape: Shape) -> list[Level]:

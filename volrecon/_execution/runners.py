@@ -3,24 +3,75 @@
 import itertools
 import queue
 import uuid
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections import Counter
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from volrecon._errors import InputError, JobError
+from volrecon._execution.resources import Member
 from volrecon._execution.task import publish, run_published
 from volrecon._formats.location import Location
 from volrecon._version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _RETRIES = 2  # of a task that met a passing fault of the storage or the network
 _PATIENCE = 600  # seconds to wait for a cluster's first worker, or for its last task
+Result = TypeVar("Result")
 
 
-def _completed(submit: Callable[[int], Any], count: int, window: Callable[[], int]) -> Iterator[Any]:
-    """Keep `window()` tasks in flight, so that a job of any size weighs little; yield None once a second of waiting."""
-    waiting, running, attempts = iter(range(count)), {}, dict[int, int]()
-    finished: queue.Queue[Any] = queue.Queue()
+class Map(Protocol):
+    def __call__(self, function: Callable[[int], Result], count: int) -> Generator[Result | None, None, None]:
+        """Call `function` with each number below `count`. Yield the results, and None for each second of waiting."""
+
+
+@dataclass(frozen=True)
+class ThreadMap:
+    pool: ThreadPoolExecutor
+    slots: int
+
+    def __call__(self, function: Callable[[int], Result], count: int) -> Generator[Result | None, None, None]:
+        return _completed(lambda task: self.pool.submit(function, task), count, lambda: 2 * self.slots)
+
+
+@dataclass(frozen=True)
+class ClusterMap:
+    client: "Client"
+    run_marker: Location
+    window: Callable[[], int]
+
+    def __call__(self, function: Callable[[int], Result], count: int) -> Generator[Result | None, None, None]:
+        from distributed import KilledWorker
+
+        file = self.run_marker.with_suffix_added(".task")
+        digest = publish(function, file)
+
+        def submit(task: int) -> Future[Result]:
+            key = f"volrecon-{uuid.uuid4().hex}"
+            return self.client.submit(run_published, __version__, file.address, digest, task, key=key)
+
+        try:
+            yield from _completed(submit, count, self.window)
+        except KilledWorker:
+            raise JobError(
+                "workers keep dying on one task, most likely for lack of memory. Try a lower --memory."
+            ) from None
+        except CancelledError:
+            raise JobError("the connection to the scheduler was lost.") from None
+
+
+def _completed(
+    submit: Callable[[int], Future[Result]], count: int, window: Callable[[], int]
+) -> Generator[Result | None, None, None]:
+    """Keep `window()` tasks in flight, so that a job of any size weighs little."""
+    waiting = iter(range(count))
+    running: dict[Future[Result], int] = {}
+    failures: Counter[int] = Counter()
+    finished: queue.Queue[Future[Result]] = queue.Queue()
 
     def start(task: int) -> None:
         future = submit(task)
@@ -40,7 +91,7 @@ def _completed(submit: Callable[[int], Any], count: int, window: Callable[[], in
                 continue
             task = running.pop(future)
             try:
-                report = future.result()
+                result = future.result()
             except InputError:
                 # The output is about to be removed, so no task may still be writing to it.
                 for other in running:
@@ -48,12 +99,12 @@ def _completed(submit: Callable[[int], Any], count: int, window: Callable[[], in
                         other.result(_PATIENCE)
                 raise
             except Exception as problem:
-                attempts[task] = attempts.get(task, 0) + 1
-                if attempts[task] > _RETRIES or not _may_pass(problem):
+                failures[task] += 1
+                if failures[task] > _RETRIES or not _may_pass(problem):
                     raise
                 start(task)
             else:
-                yield report
+                yield result
     finally:
         for future in running:
             future.cancel()
@@ -64,42 +115,18 @@ def _may_pass(problem: Exception) -> bool:
     return isinstance(problem, OSError) or from_storage_client
 
 
-def run_on_threads(pool: ThreadPoolExecutor, slots: int, function: Callable[[int], Any], count: int) -> Iterator[Any]:
-    return _completed(lambda task: pool.submit(function, task), count, lambda: 2 * slots)
-
-
-def run_on_cluster(
-    client: Any, licence: Location, window: Callable[[], int], function: Callable[[int], Any], count: int
-) -> Iterator[Any]:
-    from distributed import KilledWorker
-
-    file = licence.with_suffix_added(".task")
-    arguments = __version__, file.address, publish(function, file)
-
-    def submit(task: int) -> Any:
-        return client.submit(run_published, *arguments, task, key=f"volrecon-{uuid.uuid4().hex}")
-
-    try:
-        yield from _completed(submit, count, window)
-    except KilledWorker:
-        raise JobError(
-            "workers keep dying on one task, most likely for lack of memory. Try a lower --memory."
-        ) from None
-    except CancelledError:
-        raise JobError("the connection to the scheduler was lost.") from None
-
-
-def cluster_members(client: Any, say: Callable[[str], None]) -> list[dict[str, Any]]:
+def cluster_members(client: "Client", say: Callable[[str], None]) -> list[Member]:
     if not client.nthreads():
         say("waiting for the cluster's first worker")
         try:
             client.wait_for_workers(1, timeout=_PATIENCE)
         except TimeoutError:
             raise JobError(f"no worker joined the cluster within {_PATIENCE} seconds.") from None
-    return list(client.scheduler_info(n_workers=-1)["workers"].values())
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    return [Member(str(worker["name"]), worker["nthreads"], worker["memory_limit"]) for worker in workers]
 
 
-def check_workers(client: Any, locations: list[Location]) -> None:
+def check_workers(client: "Client", locations: list[Location]) -> None:
     """Refuse workers that lack this volrecon or cannot see `locations`."""
 
     # Nested, so that it travels as code and runs where volrecon is missing.

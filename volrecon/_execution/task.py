@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import google_crc32c
 import numpy as np
@@ -15,15 +14,18 @@ from numpy.typing import NDArray
 
 from volrecon._corrections.findings import Findings
 from volrecon._errors import InputError, JobError
+from volrecon._execution.arrays import StoredArray
 from volrecon._execution.plan import Step
 from volrecon._formats.location import Location
-from volrecon._formats.views import Views, ViewSource
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import centred
 from volrecon._kernels.layout import clear_nans
+from volrecon._methods.loop import State
+from volrecon._scan.views import Views, ViewSource
 from volrecon._stage import VOLUME, Inputs, Stage
 from volrecon._version import __version__
 
+ITERATIONS = "iterations"  # the name of a loop among the reports
 _CORE = 0.95  # the share of the grid's width within which an uncovered voxel is not just a corner
 
 
@@ -40,47 +42,61 @@ class Report:
     findings: Findings = field(default_factory=Findings)
 
     def merge(self, other: "Report") -> None:
-        for name in ("computed", "resumed", "seconds", "uncovered", "uncovered_in_core"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.computed += other.computed
+        self.resumed += other.resumed
+        self.seconds += other.seconds
+        self.uncovered += other.uncovered
+        self.uncovered_in_core += other.uncovered_in_core
         self.findings.merge(other.findings)
 
 
+Reports = dict[str, Report]  # by stage
+
+
 @dataclass(frozen=True)
-class Job:
+class Tasks:
+    """All that is needed to run any task of any step."""
+
     steps: list[Step]
-    arrays: dict[str, Any]  # by stage: numpy arrays, or stored ones
+    arrays: Mapping[str, NDArray | StoredArray]  # by stage
     views: ViewSource | None
     records: Location | None = None  # the folder of completion records, for a job that can be resumed
-    licence: Location | None = None  # a file that is there for as long as this run owns the output
-    water: float = 0.0
-    numbers: Mapping[str, float] = field(default_factory=dict)
+    run_marker: Location | None = None  # a file that is there for as long as this run owns the output
+    results: State = field(default_factory=lambda: State({}))  # of the loop, once it has run
+
+    def locations(self) -> list[Location]:
+        """Those that a worker must reach."""
+        source = self.views.images.location if self.views else None
+        stored = [array.location for array in self.arrays.values() if isinstance(array, StoredArray)]
+        return [source, *stored] if source else stored
 
     def run(self, step_number: int, task: int) -> Report:
-        step, started = self.steps[step_number], time.perf_counter()
-        parts, array = step.parts(task), self.arrays[step.stage.name]
+        started = time.perf_counter()
+        step = self.steps[step_number]
+        array = self.arrays[step.stage.name]
         record = self.records / step.stage.name / f"{task}.json" if self.records else None
-        if record and (earlier := _verified(record, array, parts)):
+        if record and isinstance(array, StoredArray) and (earlier := _verified(record, array, step.parts(task))):
             return earlier
-        views = Views(self.views, self.arrays) if self.views else None
-        report, checksum = Report(computed=1, findings=views.findings if views else Findings()), 0
-        for box in parts:
-            values = self._compute(step.stage, box, views, report)
-            check_licence(self.licence)
+        report = Report(computed=1)
+        views = Views(self.views, self.arrays, report.findings) if self.views else None
+        inputs = Inputs({**self.arrays, **self.results.arrays}, views, self.results.numbers)
+        checksum = 0
+        for box in step.parts(task):
+            values = self._compute(step.stage, box, inputs, report)
+            check_run_marker(self.run_marker)
             array[box] = values
             checksum = _checksum(values, checksum) if record else 0
         report.seconds = time.perf_counter() - started
         if record:
-            findings = vars(report.findings)
-            record.write_bytes(json.dumps({"checksum": checksum, **vars(report), "findings": findings}).encode())
+            content = {"checksum": checksum, **vars(report), "findings": vars(report.findings)}
+            record.write_bytes(json.dumps(content).encode())
         return report
 
-    def _compute(self, stage: Stage, box: Box, views: Views | None, report: Report) -> NDArray:
-        values = stage.compute(box, Inputs(self.arrays, views, self.numbers))
-        if stage.name == VOLUME:
+    def _compute(self, stage: Stage, box: Box, inputs: Inputs, report: Report) -> NDArray:
+        values = stage.compute(box, inputs)
+        if stage.name == VOLUME and self.views:
             report.uncovered, report.uncovered_in_core = _clear_uncovered(values, box, stage.shape)
-            if self.water:
-                values *= 1000 / self.water
-                values -= 1000
+            self.views.corrections.finish(values)
         if not stage.is_raw and not (np.isfinite(values.min()) and np.isfinite(values.max())):
             raise InputError(f"{stage.activity} overflowed. Check the scale of the values and that lengths are in mm.")
         return values
@@ -92,10 +108,11 @@ def _checksum(values: NDArray, earlier: int) -> int:
     return earlier
 
 
-def _verified(record: Location, array: Any, parts: list[Box]) -> Report | None:
+def _verified(record: Location, array: StoredArray, parts: list[Box]) -> Report | None:
     """An earlier run's report, if its tile is still there. Writes are not synced, so a record alone proves nothing."""
     try:
-        saved, checksum = json.loads(record.read_bytes()), 0
+        saved = json.loads(record.read_bytes())
+        checksum = 0
         for box in parts:
             checksum = _checksum(array.read(box), checksum)
         if saved.pop("checksum") != checksum:
@@ -108,25 +125,26 @@ def _verified(record: Location, array: Any, parts: list[Box]) -> Report | None:
 def _clear_uncovered(voxels: NDArray, box: Box, shape: Shape) -> tuple[int, int]:
     """Set the NaNs to zero; count them all, and those in the grid's core."""
     counts = clear_nans(voxels)
-    ys, xs = (centred(shape[axis], 2 / shape[axis])[box[axis]] for axis in (1, 2))
+    ys = centred(shape[1], 2 / shape[1])[box[1]]
+    xs = centred(shape[2], 2 / shape[2])[box[2]]
     return int(counts.sum()), int(counts[np.hypot(ys[:, None], xs) < _CORE].sum())
 
 
-def publish(function: Callable[[int], Any], location: Location) -> str:
+def publish(function: Callable[[int], object], location: Location) -> str:
     """Leave `function` where the workers find it, so that no array passes through the scheduler. Return its digest."""
     content = pickle.dumps(function)
     location.write_bytes(content)
     return hashlib.sha256(content).hexdigest()
 
 
-def check_licence(licence: Location | None) -> None:
+def check_run_marker(run_marker: Location | None) -> None:
     """Before a write, so that a stray task of a killed run cannot touch the output of the next."""
-    if licence and not licence.exists():
+    if run_marker and not run_marker.exists():
         raise JobError("the job was stopped, or another has taken its output.")
 
 
 @lru_cache(maxsize=1)
-def _load(address: str, digest: str) -> Any:
+def _load(address: str, digest: str) -> Callable[[int], object]:
     location = Location(address)
     try:
         content = location.read_bytes()
@@ -138,7 +156,7 @@ def _load(address: str, digest: str) -> Any:
     return pickle.loads(content)
 
 
-def run_published(version: str, address: str, digest: str, task: int) -> Any:
+def run_published(version: str, address: str, digest: str, task: int) -> object:
     """The function that dask calls."""
     if version != __version__:
         raise JobError(f"a worker runs volrecon {__version__} and the client {version}. Install the same on all.")

@@ -2,24 +2,20 @@
 
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from volrecon._errors import InputError
 from volrecon._execution.arrays import StoredArray
-from volrecon._execution.plan import Step, Work
+from volrecon._execution.plan import Computation, Step
 from volrecon._execution.resources import format_size
-from volrecon._formats.images import digest
+from volrecon._fingerprints import Identity, digest, names_of
 from volrecon._formats.location import Location
 from volrecon._formats.stores import METADATA, read_record, write_record
 
 _SCRATCH = ".scratch"
 _OWN_NAMES = {METADATA, _SCRATCH, "projections", "angles", "vectors", "detector_shifts", "flats", "darks"}
 _LITTER = {".ds_store", "thumbs.db", "desktop.ini"}
-
-
-def differences(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]:
-    return [name for name in {**earlier, **identity} if earlier.get(name) != identity.get(name)]
 
 
 def _foreign_names(folder: Location) -> list[str]:
@@ -91,22 +87,21 @@ class Workspace:
             )
         return record
 
-    def adopt(self, identity: dict[str, Any], overwrite: bool) -> None:
+    def adopt(self, identity: Identity, overwrite: bool) -> None:
         """Go on from an unfinished run with the same `identity`; never from another."""
-        record, self._identity = read_record(self.folder), identity
+        record, self._identity = read_record(self.folder), identity.as_record()
         earlier = record.get("identity", {})
-        # A checkpoint serves any later number of iterations.
-        changed = [name for name in differences(earlier, identity) if name != "the iterations"]
+        changed = [fact for fact in identity.changes(earlier) if fact.stops_resuming]
         if not changed and not record.get("finished"):
             self._earlier = record
         elif earlier and changed and not overwrite:
             raise InputError(
-                f"{self.folder} is unfinished, and since it was started this has changed: {', '.join(changed)}. Repeat "
+                f"{self.folder} is unfinished, and since it was started this has changed: {names_of(changed)}. Repeat "
                 "the first command to finish it, or add --overwrite to start again."
             )
 
-    def check_space(self, steps: Sequence[Step], work: Work, extra_scratch: int) -> None:
-        kept = sum(step.stored_bytes for step in steps if step.stage.name in work.kept)
+    def check_space(self, steps: Sequence[Step], computation: Computation, extra_scratch: int) -> None:
+        kept = sum(step.stored_bytes for step in steps if step.stage.name in computation.kept)
         passing = sum(step.stored_bytes for step in steps) - kept + extra_scratch
         needs: dict[int, tuple[str, int]] = {}
         for place, size in ((self.folder, kept), (self.scratch, passing)):
@@ -124,7 +119,7 @@ class Workspace:
                     "Free some space, or move the output or --scratch."
                 )
 
-    def prepare(self, steps: Sequence[Step], work: Work) -> dict[str, StoredArray]:
+    def prepare(self, steps: Sequence[Step], computation: Computation) -> dict[str, StoredArray]:
         """Create the arrays, keeping those of the earlier run that are cut the same way."""
         if not self._earlier:
             self.discard()
@@ -138,7 +133,9 @@ class Workspace:
         for step in steps:
             name = step.stage.name
             place, axes = (
-                (self.folder / work.kept[name], work.axes) if name in work.kept else (self.scratch / name, None)
+                (self.folder / computation.kept[name], computation.axes)
+                if name in computation.kept
+                else (self.scratch / name, None)
             )
             arrays[name] = StoredArray(
                 place,
@@ -153,7 +150,7 @@ class Workspace:
         (self.scratch / "jobs").remove()  # which stops the stray tasks of a run that was killed
         return arrays
 
-    def finish(self, record: dict[str, Any], attributes: dict[str, Any]) -> None:
+    def finish(self, record: Mapping[str, object], attributes: Mapping[str, object]) -> None:
         self.scratch.remove()
         for name, _, _ in list(self.folder.stamps()) if self._earlier and not self.folder.is_remote else ():
             if name.endswith(".partial"):  # a chunk that was being written when a run was killed

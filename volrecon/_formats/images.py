@@ -1,15 +1,14 @@
 """A lazy stack of images [view, y, x], whatever holds it."""
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
+from volrecon._fingerprints import digest
 from volrecon._formats.location import Location
 from volrecon._geometry.boxes import consecutive
 
@@ -25,14 +24,6 @@ def check_size(label: str, shape: tuple[int, ...]) -> None:
             f"{label} declares the shape {tuple(shape)}, past the limits of {MOST_VIEWS:,} views and {_MOST_PIXELS:,} "
             "pixels a view. Check that it is not damaged."
         )
-
-
-def digest(items: Iterable[Any]) -> str:
-    """A short fingerprint of arrays and of things with a stable repr."""
-    summary = hashlib.sha256()
-    for item in items:
-        summary.update(np.ascontiguousarray(item).data if isinstance(item, np.ndarray) else repr(item).encode())
-    return summary.hexdigest()[:24]
 
 
 class Images(ABC):
@@ -90,7 +81,7 @@ class Images(ABC):
 
 
 class ArrayImages(Images):
-    """A numpy or dask array, or anything else that slices like them."""
+    """A numpy array, or anything else that slices like one."""
 
     def __init__(self, array: Any, location: Location | None = None) -> None:
         if isinstance(array, list | tuple):
@@ -102,24 +93,16 @@ class ArrayImages(Images):
         super().__init__(location, array.shape, array.dtype)
         self.array = array
 
-    @property
-    def is_dask(self) -> bool:
-        return hasattr(self.array, "__dask_graph__")
-
     def fingerprint(self) -> str:
         if self.location is not None:
             return super().fingerprint()
-        if self.is_dask:
-            return digest([self.array.name])
         return digest(self.read(np.array([view])) for view in range(self.shape[0]))
 
     def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
         piece = self.array[views, part[1]] if self.is_sinogram else self.array[(views, *part)]
-        # The task that reads is one of many already.
-        piece = piece.compute(scheduler="synchronous") if self.is_dask else piece
         if isinstance(piece, np.ma.MaskedArray):
             piece = np.ma.filled(piece.astype(np.float32), np.nan)
-        images[:] = np.reshape(piece, images.shape)
+        images[:] = np.asarray(piece).reshape(images.shape)
 
 
 class Selection(Images):

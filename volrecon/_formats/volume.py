@@ -1,7 +1,8 @@
 """A reconstructed volume, and its OME-Zarr 0.5 store."""
 
 import copy
-from typing import Any
+import uuid
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,9 @@ from volrecon._formats.location import Location, PathLike
 from volrecon._formats.stores import finished_record, read_attributes
 from volrecon._geometry.boxes import Shape
 from volrecon._geometry.grid import Grid
+
+if TYPE_CHECKING:
+    import dask.array
 
 AXES = ("z", "y", "x")
 _COARSEST_SIDE = 64
@@ -55,6 +59,14 @@ class Volume:
         """How the volume was made: settings, warnings, counts and timings."""
         return copy.deepcopy(self._record)
 
+    def to_dask(self) -> "dask.array.Array":
+        """The voxels as a dask array, whose blocks hold whole chunks of a stored volume."""
+        import dask.array
+
+        # What a store holds may change, so no two calls may share a name in a cluster's memory.
+        name = f"volume-{uuid.uuid4().hex}"
+        return dask.array.from_array(self._voxels, name=name, meta=np.empty((0, 0, 0), np.float32))
+
     def __getitem__(self, key: Any) -> Any:
         return self._voxels[key]
 
@@ -82,7 +94,11 @@ def describe_grid(shape: Shape, voxel_size: tuple[float, ...]) -> str:
 
 
 def open_volume(path: PathLike) -> Volume:
-    """Open a finished volume that `reconstruct` wrote."""
+    """Open a finished volume that `reconstruct` wrote.
+
+    Arguments:
+      path: its folder or URL.
+    """
     import zarr
 
     location = Location.of(path)
@@ -93,6 +109,10 @@ def open_volume(path: PathLike) -> Volume:
         return Volume(voxels, scale["scale"], shift["translation"], record)
     except (LookupError, ValueError, FileNotFoundError) as problem:
         raise InputError(f"{location} is damaged ({problem!r}). Copy or reconstruct it again.") from None
+
+
+def as_volume(volume: Volume | PathLike) -> Volume:
+    return volume if isinstance(volume, Volume) else open_volume(volume)
 
 
 def pyramid(shape: Shape) -> list[tuple[Shape, Shape]]:

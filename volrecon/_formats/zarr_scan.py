@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.storage import LocalStore
+from zarr.storage import FsspecStore, LocalStore
 
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
@@ -16,9 +16,10 @@ from volrecon._formats.images import ArrayImages, Images, Part
 from volrecon._formats.location import Location
 from volrecon._formats.stores import finished_record, read_record
 from volrecon._geometry.boxes import runs
+from volrecon._geometry.selection import PER_VIEW_KEYS
 
 PROJECTIONS = "projections"
-_PER_VIEW = ("angles", "vectors", "detector_shifts")
+_OBJECT_STORES = {"s3", "gs", "abfs"}
 VIEW_AXES = ("view", "row", "column")
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -40,14 +41,29 @@ class ZarrImages(ArrayImages):
             ) from None
 
 
-def images_of(array: Any) -> Images:
-    """An array from a user. One that zarr keeps on a disk or at a URL can be read by the workers themselves."""
-    if not isinstance(array, zarr.Array):
-        return ArrayImages(array)
-    if isinstance(array.store, LocalStore):
-        root = Location.of(os.fspath(array.store.root))
-        return ZarrImages(zarr.open_array(root.store(read_only=True), path=array.path, mode="r"), root / array.path)
-    return ZarrImages(array)
+def zarr_images(array: zarr.Array) -> Images:
+    """An array from a user. One that zarr keeps on a disk or at a plain URL can be read by the workers themselves."""
+    root = _root_of(array.store)
+    if root is None:
+        return ZarrImages(array)
+    reopened = zarr.open_array(root.store(read_only=True), path=array.path, mode="r")
+    return ZarrImages(reopened, root / array.path if array.path else root)
+
+
+def _root_of(store: object) -> Location | None:
+    """None where an address is not enough to open the store again, as with credentials that were typed in."""
+    if isinstance(store, LocalStore):
+        return Location.of(os.fspath(store.root))
+    if not isinstance(store, FsspecStore):
+        return None
+    filesystem = getattr(store.fs, "sync_fs", store.fs)
+    protocols = {filesystem.protocol} if isinstance(filesystem.protocol, str) else set(filesystem.protocol)
+    if "file" in protocols:
+        return Location.of(store.path)
+    has_own_settings = filesystem.storage_options.keys() - {"asynchronous", "use_listings_cache"}
+    if has_own_settings or not protocols & _OBJECT_STORES:
+        return None
+    return Location.of(filesystem.unstrip_protocol(store.path))
 
 
 def open_zarr(location: Location) -> Contents:
@@ -67,13 +83,21 @@ def open_zarr(location: Location) -> Contents:
     fields: dict[str, Images] = {
         role: ZarrImages(arrays[role], location / role) for role in ("flats", "darks") if role in arrays
     }
-    stored = {name: np.asarray(arrays[name][...]) for name in _PER_VIEW if record and name in arrays}
+    stored = {name: np.asarray(arrays[name][...]) for name in PER_VIEW_KEYS if record and name in arrays}
     times = record.get("flat_times")
     return Contents(
-        ZarrImages(arrays[PROJECTIONS], location / PROJECTIONS), "a scan store" if record else "a zarr group", fields,
-        None if times is None else np.array(times), {**record.get("geometry", {}), **stored}, record.get("sources", {}),
-        record.get("assumed", {}), record.get("notes", []), record.get("water"),
-    )  # fmt: skip
+        images=ZarrImages(arrays[PROJECTIONS], location / PROJECTIONS),
+        format="a scan store" if record else "a zarr group",
+        fields=fields,
+        flat_times=None if times is None else np.array(times),
+        keys={**record.get("geometry", {}), **stored},
+        sources=record.get("sources", {}),
+        assumed=record.get("assumed", {}),
+        notes=record.get("notes", []),
+        water=record.get("water"),
+        unconfirmed=record.get("unconfirmed", []),
+        warnings=record.get("input_warnings", []),
+    )
 
 
 def plain_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,7 +105,7 @@ def plain_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: plain_keys(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
         for name, value in keys.items()
-        if name not in _PER_VIEW or isinstance(value, Mapping)
+        if name not in PER_VIEW_KEYS or isinstance(value, Mapping)
     }
 
 
@@ -109,4 +133,6 @@ def store_description(location: Location, contents: Contents) -> dict[str, Any]:
         "assumed": contents.assumed,
         "notes": [f"imported from {contents.images.label}, {contents.format}", *contents.notes],
         "water": contents.water,
+        "unconfirmed": contents.unconfirmed,
+        "input_warnings": contents.warnings,
     }

@@ -102,7 +102,7 @@ def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
         raise InputError("detector_radius goes with vectors; otherwise a curved detector is centred on the source.")
     pixel_size = _required(keys, "pixel_size", "the detector's [row, column] pitch in mm")
     row_pitch, column_pitch = values.numbers("pixel_size", pixel_size, "row, column", positive=True, one_for_all=True)
-    angles = np.radians(_angles(keys, views))
+    angles = np.radians(angles_in_degrees(keys, views))
     to_axis, to_detector = _distances(keys, beam, curved)
     row_offset, column_offset = _offsets(keys, columns, column_pitch)
     orbit = Orbit(
@@ -180,7 +180,7 @@ def _offsets(keys: Keys, columns: int, column_pitch: float) -> tuple[float, floa
     return row_offset, ((columns - 1) / 2 - axis_column) * column_pitch
 
 
-def _angles(keys: Keys, views: int) -> NDArray:
+def angles_in_degrees(keys: Keys, views: int) -> NDArray:
     given = _required(keys, "angles", "{ start = 0, step = 0.5 }, a list of degrees, or the name of a text file")
     if isinstance(given, Mapping):
         values.table("angles", given, ("step",), ("start",))

@@ -28,7 +28,8 @@ class Option:
 
     @property
     def flag(self) -> str:
-        return "--" + self.name.replace("_", "-")
+        """One that is on by default is turned off."""
+        return ("--no-" if self.default is True else "--") + self.name.replace("_", "-")
 
     def is_given(self, value: object) -> bool:
         """False turns off an option that is off by default, whatever its kind."""
@@ -37,7 +38,7 @@ class Option:
     def check(self, value: object) -> object:
         if self.is_bare and value is True:
             return True
-        return self.kind.check(self.label or self.flag.removeprefix("--"), value)
+        return self.kind.check(self.label or self.name.replace("_", "-"), value)
 
 
 def option(

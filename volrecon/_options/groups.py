@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from distributed import Client
     from numpy.typing import ArrayLike, NDArray
 
+    from volrecon._scan.scan import FieldLike, GeometryLike
+
 PathLike: TypeAlias = str | os.PathLike[str]
 Numbers: TypeAlias = "Sequence[float] | NDArray"
 ArrayFunction: TypeAlias = "Callable[[NDArray], NDArray]"
@@ -19,6 +21,7 @@ ViewRange: TypeAlias = slice | range | str | tuple[int | None, ...]
 
 FILTERS = ("ram-lak", "shepp-logan", "cosine", "hamming", "hann")
 INTERPOLATIONS = ("nearest", "linear", "cubic")
+EXPORT_FORMATS = ("tiff-stack", "tiff", "bigtiff", "nifti", "nrrd", "hdf5", "dicom")
 RBF_KERNELS = ("gaussian", "inverse-multiquadric", "multiquadric", "wendland")
 RBF_WINDOWS = ("truncation", "gaussian", "compact")
 
@@ -27,9 +30,11 @@ RBF_WINDOWS = ("truncation", "gaussian", "compact")
 class OpenOptions:
     """The scan"""
 
-    geometry: object = option(None, kinds.PathOrData(), "the geometry file; its keys override the input's own", "FILE")
-    flats: object = option(None, kinds.PathOrData(), "flat fields: an image, a stack or a folder", "PATH")
-    darks: object = option(None, kinds.PathOrData(), "dark fields, likewise", "PATH")
+    geometry: "GeometryLike" = option(
+        None, kinds.PathOrData(), "the geometry file; its keys override the input's own", "FILE"
+    )
+    flats: "FieldLike" = option(None, kinds.PathOrData(), "flat fields: an image, a stack or a folder", "PATH")
+    darks: "FieldLike" = option(None, kinds.PathOrData(), "dark fields, likewise", "PATH")
     dataset: str | None = option(None, kinds.Text(), "the views within an HDF5 or MATLAB file", "NAME")
     raw: str | None = option(
         None, kinds.Text(), "the layout of a raw file, as in uint16,720,512,512", "TYPE,V,R,C[,SKIP]"
@@ -178,3 +183,64 @@ class RunOptions:
     )
     overwrite: bool = option(False, kinds.Truth(), "replace an earlier volrecon output")
     verbose: bool = option(False, kinds.Truth(), "print what the command prints", on_command_line=False)
+
+
+@dataclass(frozen=True)
+class SchedulerOptions:
+    """Running"""
+
+    scheduler: str | None = option(None, kinds.Text(), "run on this dask scheduler instead of locally", "ADDRESS")
+
+
+@dataclass(frozen=True)
+class DryRunOptions:
+    """Running"""
+
+    dry_run: bool = option(False, kinds.Flag(), "print the plan and its cost, and stop")
+
+
+@dataclass(frozen=True)
+class BatchOptions:
+    """The batch"""
+
+    report: PathLike | None = option(None, kinds.Path(), "the JSON report (default: beside the jobs' file)", "FILE")
+
+
+@dataclass(frozen=True)
+class CalibrationOptions:
+    """The calibration"""
+
+    step: float = option(1.0, kinds.Number(), "between the trials of the axis", "PIXELS", label="the step")
+
+
+@dataclass(frozen=True)
+class PreviewOptions:
+    """The picture"""
+
+    at: tuple[float, ...] | None = option(
+        None,
+        kinds.Numbers("z, y, x"),
+        "a point on all three slices, in mm (default: the middle)",
+        "Z,Y,X",
+        label="the point to show",
+    )
+    window: tuple[float, ...] | None = option(
+        None, kinds.Interval(), "the values shown as black and white", "LOW,HIGH", label="the window"
+    )
+
+
+@dataclass(frozen=True)
+class ExportOptions:
+    """The export"""
+
+    format: str | None = option(None, kinds.Word(EXPORT_FORMATS), "the format (default: from the name)", "NAME")
+    dtype: str | None = option(
+        None, kinds.Word(("float32", "uint8", "uint16")), "the type of the values (default: float32)", "TYPE"
+    )
+    window: tuple[float, ...] | None = option(
+        None, kinds.Interval(), "the values that integers span (default: all)", "LOW,HIGH", label="the window"
+    )
+    water: float | None = option(
+        None, kinds.Number(), "give Hounsfield units, as DICOM needs, from the attenuation of water per mm", "MU"
+    )
+    overwrite: bool = option(False, kinds.Truth(), "replace an earlier export")

@@ -105,6 +105,14 @@ class Numbers(Kind):
         return numbers if isinstance(items, list | tuple | range) else numbers[:1]
 
 
+class Interval(Numbers):
+    def check(self, label: str, value: object) -> tuple[float, ...]:
+        low, high = values.numbers(label, value, "low, high")
+        if low >= high:
+            raise InputError(f"{label} must run from low to high, not from {low:g} to {high:g}.")
+        return low, high
+
+
 @dataclass(frozen=True)
 class Word(Kind):
     words: Collection[str]

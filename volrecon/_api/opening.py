@@ -1,0 +1,69 @@
+"""Opening a scan from files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+
+from volrecon._api.reference import takes
+from volrecon._formats.contents import Contents
+from volrecon._formats.location import Location, PathLike
+from volrecon._formats.opening import Hints, is_rtk_geometry, open_input
+from volrecon._options.declaration import checked
+from volrecon._options.groups import OpenOptions, ViewOptions, ViewRange
+from volrecon._scan.scan import FieldLike, GeometryLike, Scan, make_data
+
+_OWN_GEOMETRY = "geometry.toml"
+
+
+@takes(OpenOptions, ViewOptions)
+def open_scan(
+    path: PathLike,
+    geometry: GeometryLike = None,
+    *,
+    flats: FieldLike = None,
+    darks: FieldLike = None,
+    dataset: str | None = None,
+    raw: str | None = None,
+    sinograms: bool = False,
+    views: ViewRange | None = None,
+) -> Scan:
+    """Open a scan in any format that volrecon reads. Pixels are read when they are needed.
+
+    The geometry may be left out where the input carries its own. As for `Scan`, it may also be a mapping of keys or
+    another scan's `geometry`, and the flats and darks may be arrays.
+
+    Arguments:
+      path: a file, a folder or a URL.
+    """
+    return open_with(path, locals())
+
+
+def open_with(path: PathLike, arguments: Mapping[str, object]) -> Scan:
+    """`open_scan`, with those of `arguments` that are its options."""
+    options = checked(OpenOptions, arguments)
+    return select_views(scan_from(path, *open_contents(path, options), options), arguments)
+
+
+def select_views(scan: Scan, arguments: Mapping[str, object]) -> Scan:
+    views = checked(ViewOptions, arguments).views
+    return scan if views is None else scan[views]
+
+
+def scan_from(path: PathLike, contents: Contents, geometry: GeometryLike, options: OpenOptions) -> Scan:
+    data = make_data(contents, geometry, options.flats, options.darks, is_as_stored=True)
+    return Scan._of(replace(data, files=(*data.files, Location.of(path))))
+
+
+def open_contents(path: PathLike, options: OpenOptions) -> tuple[Contents, GeometryLike]:
+    """What the input says, and the geometry that is still to be applied to it."""
+    location = Location.of(path)
+    geometry = options.geometry
+    rtk_geometry = None
+    if isinstance(geometry, str | os.PathLike) and is_rtk_geometry(Location.of(geometry)):
+        rtk_geometry = Location.of(geometry)
+        geometry = None
+    contents = open_input(location, Hints(options.dataset, options.raw, options.sinograms, rtk_geometry))
+    lacks_geometry = geometry is None and "beam" not in contents.keys
+    if lacks_geometry and location.is_folder() and (location / _OWN_GEOMETRY).exists():
+        geometry = (location / _OWN_GEOMETRY).address
+    return contents, geometry

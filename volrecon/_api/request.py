@@ -1,0 +1,183 @@
+"""The first steps of a reconstruction: checking what was asked for, and planning it for the scan."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._api.opening import select_views
+from volrecon._corrections.chain import Chain
+from volrecon._corrections.correction import ScanFacts
+from volrecon._engines.user_window import UserWindow
+from volrecon._errors import InputError
+from volrecon._execution.plan import Computation
+from volrecon._execution.pyramid import levels
+from volrecon._fingerprints import RELEASE, Fact, Identity
+from volrecon._formats.geometry_file import read_table
+from volrecon._formats.location import Location
+from volrecon._formats.volume import AXES
+from volrecon._geometry.grid import GridRequest
+from volrecon._geometry.vectors import Geometry
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.registry import METHODS, MethodOptions, check_settings
+from volrecon._methods.selection import Choice, choose, plan_method
+from volrecon._options import kinds
+from volrecon._options.declaration import checked, options_of
+from volrecon._options.groups import CorrectionOptions, GridOptions, Settings
+from volrecon._scan.data import ScanData
+from volrecon._scan.normalisation import flats_over_time
+from volrecon._scan.resolution import resolve
+from volrecon._scan.scan import Scan, data_of
+from volrecon._scan.views import ForgivingViews, ViewSource
+from volrecon._stage import VOLUME
+
+
+@dataclass(frozen=True)
+class Request:
+    """What was asked for, checked as far as that goes without reading a view."""
+
+    scan: ScanData
+    corrections: Chain
+    method: Choice
+    settings: Settings
+    grid: GridRequest
+    started: float  # on the performance counter
+
+    @property
+    def used_settings(self) -> dict[str, object]:
+        """For the record."""
+        used = METHODS[self.method.name].options
+        return {
+            name: value.identity() if isinstance(value, UserWindow) else value
+            for name, value in vars(self.settings).items()
+            if name in used and value
+        }
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """A request with its plan."""
+
+    request: Request
+    scan: ScanData  # resolved, unless nothing may be read
+    geometry: Geometry  # after the corrections
+    plan: MethodPlan
+    warnings: list[str]
+
+    def computation(self, is_stored: bool) -> Computation:
+        coarser = levels(self.plan.grid.shape) if is_stored else []
+        pyramid = [VOLUME, *(level.name for level in coarser)]
+        corrections = self.request.corrections
+        return Computation(
+            stages=[*corrections.surveys(), *self.plan.stages, *coarser],
+            kept={name: str(number) for number, name in enumerate(pyramid)},
+            axes=AXES,
+            views=replace(self.scan.source, corrections=corrections, upright=self.plan.upright),
+            loop=self.plan.loop,
+        )
+
+    def identity(self) -> Identity:
+        request = self.request
+        grid = self.plan.grid
+        declared = options_of(Settings)
+        settings = [
+            Fact(f"the {name.replace('_', ' ')}", value, stops_resuming=not declared[name].may_grow)
+            for name, value in request.used_settings.items()
+        ]
+        return Identity(
+            [
+                RELEASE,
+                *request.scan.facts(),
+                Fact("the method", request.method.name),
+                Fact("the corrections", request.corrections.identity()),
+                *settings,
+                Fact("the grid's shape", list(grid.shape)),
+                Fact("the grid's voxel size", list(grid.voxel_size)),
+                Fact("the grid's center", list(grid.center)),
+            ]
+        )
+
+
+@contextmanager
+def _errors_about(scan: ScanData) -> Iterator[None]:
+    """In a batch, an error is of little use without the scan's name."""
+    try:
+        yield
+    except InputError as problem:
+        if scan.label in str(problem):
+            raise
+        raise InputError(f"{scan.label}: {problem}") from problem.__cause__
+
+
+def grid_request(arguments: Mapping[str, object]) -> GridRequest:
+    options = checked(GridOptions, arguments)
+    return GridRequest(options.shape, options.voxel_size, options.grid_center)
+
+
+def check_request(scan: Scan, arguments: Mapping[str, object], may_be_absent: bool = False) -> Request:
+    """From those `arguments` that decide a volume."""
+    started = time.perf_counter()
+    with _errors_about(data_of(scan, may_be_absent)):
+        data = data_of(select_views(scan, arguments), may_be_absent)
+        facts = ScanFacts(
+            data.geometry, data.contents.water, partial(flats_over_time, data.contents, data.source.flat_field)
+        )
+        corrections = Chain.make(checked(CorrectionOptions, _with_tables_read(arguments)), facts)
+        method = choose(corrections.geometry(data.geometry), checked(MethodOptions, arguments).method)
+        settings = check_settings(method.name, arguments)
+        if callable(settings.filter):
+            settings = replace(settings, filter=UserWindow(settings.filter))
+        return Request(data, corrections, method, settings, grid_request(arguments), started)
+
+
+def _with_tables_read(arguments: Mapping[str, object]) -> dict[str, object]:
+    read = dict(arguments)
+    for name, option in options_of(CorrectionOptions).items():
+        if isinstance(option.kind, kinds.Table) and isinstance(path := read.get(name), str | os.PathLike):
+            read[name] = read_table(Location.of(path), option.kind.columns)
+    return read
+
+
+def plan_unseen(request: Request) -> Reconstruction:
+    """For an estimate. No view is read, so what is "auto" counts as its default."""
+    with _errors_about(request.scan):
+        return _planned(request, _with_corrected_flats(request), request.grid, [])
+
+
+def plan_reconstruction(request: Request) -> Reconstruction:
+    """Resolves the geometry, tries the corrections on a few views, and asks the method for its plan."""
+    with _errors_about(request.scan):
+        scan = resolve(_with_corrected_flats(request))
+        glance = replace(scan.source, corrections=request.corrections.without_surveys())
+        warnings = _rehearse(glance)
+        return _planned(request, scan, replace(request.grid, look=partial(_look, glance)), warnings)
+
+
+def _with_corrected_flats(request: Request) -> ScanData:
+    scan = request.scan
+    flat_field = scan.source.flat_field
+    return scan.with_flat_field(request.corrections.flat_field(flat_field)) if flat_field else scan
+
+
+def _rehearse(source: ViewSource) -> list[str]:
+    views = ForgivingViews(source)
+    return [
+        warning
+        for correction in source.corrections
+        for warning in correction.rehearse(views.step(until=correction.name), source.shape[0])
+    ]
+
+
+def _look(source: ViewSource, view: int) -> NDArray:
+    return ForgivingViews(source)[np.array([view]), slice(0, source.corrected_shape[1])][0]
+
+
+def _planned(request: Request, scan: ScanData, grid: GridRequest, warnings: list[str]) -> Reconstruction:
+    geometry = request.corrections.geometry(scan.geometry)
+    plan = plan_method(request.method.name, geometry, grid, request.settings)
+    return Reconstruction(request, scan, geometry, plan, [*scan.warnings, *warnings, *plan.warnings])

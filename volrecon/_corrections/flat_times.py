@@ -1,0 +1,29 @@
+"""Flat fields that follow the beam over time."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from numpy.typing import NDArray
+
+from volrecon._corrections.correction import Correction, ScanFacts
+from volrecon._corrections.intensities import FlatField
+from volrecon._options.groups import CorrectionOptions
+
+
+@dataclass(frozen=True, eq=False)
+class InterpolateFlats(Correction):
+    name = "interpolate_flats"
+    memory = 4
+
+    flats: NDArray  # [time, row, column]
+    times: NDArray  # in views
+
+    @classmethod
+    def make(cls, options: CorrectionOptions, scan: ScanFacts) -> Self:
+        return cls(*scan.flats_over_time())
+
+    def identity(self) -> bool:
+        return True
+
+    def flat_field(self, flat_field: FlatField) -> FlatField:
+        return replace(flat_field, flats=self.flats, times=self.times)

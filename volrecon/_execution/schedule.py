@@ -1,0 +1,117 @@
+"""Choosing where a computation runs and how it is cut, and what that will cost."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from volrecon._errors import InputError
+from volrecon._execution import runners
+from volrecon._execution.plan import Computation, Step, least_task_memory, plan_steps
+from volrecon._execution.progress import Table, format_time
+from volrecon._execution.resources import WORKER_PROCESS, Resources, cluster_resources, format_size, local_resources
+from volrecon._execution.setup import RunSetup
+
+SCRATCH_IN_MEMORY = 2**28  # bytes, for a job with no output
+_WORTH_PROCESSES = 20  # core seconds, above which a Python call starts the local cluster
+_START_SECONDS = 1  # of a cluster
+
+
+@dataclass(frozen=True)
+class Schedule:
+    computation: Computation
+    steps: list[Step]
+    spaces: list[Step]  # of the loop
+    resources: Resources
+    on_dask: bool
+    loop_in_memory: bool
+
+    @property
+    def _passes(self) -> int:
+        """Through the loop's spaces, of which its start takes about one."""
+        loop = self.computation.loop
+        return loop.iterations + 1 if loop else 0
+
+    @property
+    def iteration_seconds(self) -> float:
+        return sum(step.seconds(self.resources.slots) for step in self.spaces)
+
+    @property
+    def seconds(self) -> float:
+        return self._passes * self.iteration_seconds + sum(step.seconds(self.resources.slots) for step in self.steps)
+
+    def figures(self) -> dict[str, float]:
+        loop_bytes = self.computation.loop_bytes
+        trips_to_disk = 0 if self.loop_in_memory else self._passes
+        written = sum(step.stored_bytes for step in self.steps)
+        kept = sum(step.stored_bytes for step in self.steps if step.stage.name in self.computation.kept)
+        tasks_memory = max(
+            min(self.resources.slots, len(step.tiling)) * step.cost.memory for step in (*self.steps, *self.spaces)
+        )
+        return {
+            "tasks": _tasks(self.steps) + self._passes * _tasks(self.spaces),
+            "bytes_read": round(_bytes_read(self.steps) + trips_to_disk * _bytes_read(self.spaces)),
+            "bytes_written": written + loop_bytes * (2 + trips_to_disk) // 2,
+            "scratch_bytes": written - kept + loop_bytes,
+            "peak_memory_bytes": round(self.resources.overhead + tasks_memory),
+            "seconds": _START_SECONDS * self.on_dask + self.seconds,
+        }
+
+    def describe(self) -> Table:
+        figures = self.figures()
+        size = {name: format_size(figure) for name, figure in figures.items()}
+        return {
+            "runs on": self.resources.description,
+            "estimate": [
+                f"{figures['tasks']:,} tasks, time {format_time(figures['seconds'])}, "
+                f"peak memory {size['peak_memory_bytes']}",
+                f"{size['bytes_read']} read, {size['bytes_written']} written, "
+                f"of which {size['scratch_bytes']} is scratch",
+            ],
+        }
+
+
+def _tasks(steps: Sequence[Step]) -> int:
+    return sum(len(step.tiling) for step in steps)
+
+
+def _bytes_read(steps: Sequence[Step]) -> float:
+    return sum(step.full_tasks * step.cost.read for step in steps)
+
+
+def make_schedule(
+    computation: Computation, setup: RunSetup, is_stored: bool, earlier: Mapping[str, Sequence[int]] | None = None
+) -> Schedule:
+    """`earlier` has the tiles of a run that was cut short."""
+    least = least_task_memory(computation, setup.tiles)
+    held = 0 if is_stored else computation.kept_bytes + min(computation.scratch_bytes, SCRATCH_IN_MEMORY)
+    running = setup.cluster.count if setup.cluster else 0
+    loop_in_memory = False
+    if setup.client is not None:
+        on_dask = True
+        resources = cluster_resources(runners.cluster_members(setup.client, setup.progress.say), setup, least)
+    elif for_loop := _resources_for_loop(computation, setup, least, held + running * WORKER_PROCESS):
+        on_dask = False
+        loop_in_memory = True
+        resources = for_loop
+    else:
+        on_dask = is_stored and not computation.views_are_here and (setup.prefers_processes or _is_long(computation))
+        resources = local_resources(setup, least, on_dask, held, running)
+    steps = plan_steps(computation, max(least, resources.task_memory), resources.slots, setup.tiles, earlier)
+    count = len(computation.stages)
+    return Schedule(computation, steps[:count], steps[count:], resources, on_dask, loop_in_memory)
+
+
+def _is_long(computation: Computation) -> bool:
+    if computation.loop:
+        return True
+    return sum(step.seconds(1) for step in plan_steps(computation, math.inf, 1)) > _WORTH_PROCESSES
+
+
+def _resources_for_loop(computation: Computation, setup: RunSetup, least_task: float, held: float) -> Resources | None:
+    """A loop that fits keeps to this process, and makes no trips to the disk."""
+    if not computation.loop:
+        return None
+    try:
+        return local_resources(setup, least_task, False, held + computation.loop_bytes + computation.scratch_bytes)
+    except InputError:
+        return None

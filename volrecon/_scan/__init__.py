@@ -1,0 +1,1 @@
+"""A scan: its views as line integrals, its geometry, and the parts of both."""

@@ -1,0 +1,131 @@
+"""The public `Scan`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from volrecon._errors import InputError
+from volrecon._formats.contents import Contents
+from volrecon._formats.images import AbsentImages, Images
+from volrecon._formats.location import Location, PathLike
+from volrecon._formats.opening import open_field
+from volrecon._geometry.selection import Index, Selection
+from volrecon._scan.arrays import images_of
+from volrecon._scan.data import ORIENTATION_KEYS, ScanData
+from volrecon._scan.geometry import ScanGeometry, geometry_of, keys_for
+from volrecon._scan.projections import Projections, line_integrals
+from volrecon._scan.resolution import resolve, resolve_air
+
+if TYPE_CHECKING:
+    import dask.array
+
+
+class LazyArray(Protocol):
+    """As of zarr, dask, xarray or h5py."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+GeometryLike: TypeAlias = PathLike | Mapping[str, object] | ScanGeometry | None
+FieldLike: TypeAlias = "PathLike | ArrayLike | LazyArray | None"
+
+
+class Scan:
+    """Projections with their geometry.
+
+    scan[views] and scan[views, rows] are the scans of those views and rows, with every ray where it was.
+
+    Arguments:
+      projections: [view, row, column] in a numpy, zarr, dask or xarray array. They are not copied and never written to.
+      geometry: the path of a geometry file, a mapping with the same keys, or another scan's `geometry`.
+      flats: flat fields, stored the same way round as the projections: an array or a path, of one image or of a stack
+        that is averaged.
+      darks: dark fields, likewise.
+    """
+
+    def __init__(
+        self,
+        projections: "ArrayLike | LazyArray",
+        geometry: GeometryLike = None,
+        *,
+        flats: FieldLike = None,
+        darks: FieldLike = None,
+    ) -> None:
+        self._data = make_data(_contents_of(projections), geometry, flats, darks, is_as_stored=False)
+
+    @classmethod
+    def _of(cls, data: ScanData) -> "Scan":
+        scan = cls.__new__(cls)
+        scan._data = data
+        return scan
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(views, rows, columns), after `transpose`."""
+        return self._data.shape
+
+    @property
+    def geometry(self) -> ScanGeometry:
+        """Frozen, with `angles` in degrees and `vectors` as [view, 12]. What is "auto" is found at the first use."""
+        return geometry_of(resolve(self._data))
+
+    @property
+    def projections(self) -> Projections:
+        """The pixels [view, row, column] as they are stored, but the right way round. Indexing it reads them."""
+        return Projections(data_of(self))
+
+    def line_integrals(self) -> "dask.array.Array":
+        """A float32 dask array [view, row, column]: after the flat field, and with invalid pixels repaired."""
+        return line_integrals(resolve_air(data_of(self)).source)
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Scan":
+        return Scan._of(self._data.select(Selection.from_index(index, self.shape)))
+
+    __iter__ = None  # a scan of one view is of no use; iterate over `projections`
+
+    def __repr__(self) -> str:
+        return f"<volrecon.Scan: {self._data.summary()}; {self._data.geometry.describe()}>"
+
+
+def data_of(scan: object, may_be_absent: bool = False) -> ScanData:
+    """Of a user's argument, which must be a scan and, unless they `may_be_absent`, have its images."""
+    if not isinstance(scan, Scan):
+        raise InputError(f"expected a Scan, not {type(scan).__name__}. Make one with open_scan or Scan.")
+    images = scan._data.source.images
+    if isinstance(images, AbsentImages) and not may_be_absent:
+        raise InputError(images.problem)
+    return scan._data
+
+
+def make_data(
+    own: Contents, geometry: GeometryLike, flats: FieldLike, darks: FieldLike, is_as_stored: bool
+) -> ScanData:
+    fields = {role: _field(field) for role, field in (("flats", flats), ("darks", darks)) if field is not None}
+    if isinstance(geometry, ScanGeometry):
+        about_pixels = (*ORIENTATION_KEYS, "values", "air_level")
+        own = replace(own, keys={name: value for name, value in own.keys.items() if name in about_pixels})
+        geometry = keys_for(geometry, own, "flats" in fields, is_as_stored)
+    return ScanData.make(own, geometry, fields)
+
+
+def _contents_of(projections: ArrayLike | LazyArray) -> Contents:
+    if not isinstance(projections, Projections):
+        return Contents(images_of(projections))
+    scan = projections._scan
+    whole = scan.selected_contents(Selection.of_all(scan.shape))
+    keys = {"values": "intensities" if scan.source.flat_field else "line_integrals"}
+    if "air_level" in whole.keys:
+        keys["air_level"] = whole.keys["air_level"]
+    return Contents(whole.images, whole.format, whole.fields, whole.flat_times, keys, water=whole.water)
+
+
+def _field(field: PathLike | ArrayLike | LazyArray) -> Images:
+    if isinstance(field, str | os.PathLike):
+        return open_field(Location.of(field))
+    shape = field.shape if hasattr(field, "shape") else np.shape(field)
+    return images_of(np.asarray(field)[None] if len(shape) == 1 else field)

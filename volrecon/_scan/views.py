@@ -1,0 +1,200 @@
+"""A scan's views as corrected line integrals on the upright detector, read on demand."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._corrections.chain import Chain
+from volrecon._corrections.correction import Step, TaskContext
+from volrecon._corrections.findings import Findings
+from volrecon._corrections.intensities import FlatField, fill_along_rows, is_sound
+from volrecon._corrections.outliers import Outliers
+from volrecon._corrections.repair import BAND, count_repairs
+from volrecon._corrections.upright import Upright
+from volrecon._errors import InputError
+from volrecon._formats.images import Images
+from volrecon._geometry.boxes import Array, Box, Shape, runs
+from volrecon._geometry.keys import Orientation
+from volrecon._stage import FLOAT
+
+_PIECE = 2**20  # pixels that are converted at a time
+_PIECE_COPIES = 3
+# In float32 copies of a view:
+_FLAT_FIELD_COPIES = 3  # beside the flats
+_UPRIGHT_COPIES = 10
+_WHOLE_VIEW_COPIES = 3
+
+
+@dataclass(frozen=True)
+class ViewSource:
+    """All that a task needs to read views. It holds addresses, and can be sent to a worker."""
+
+    images: Images
+    orientation: Orientation
+    flat_field: FlatField | None
+    corrections: Chain = field(default_factory=Chain)
+    upright: Upright | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """As measured."""
+        return self.orientation.shape(self.images.shape)
+
+    @property
+    def corrected_shape(self) -> Shape:
+        return self.corrections.shape or self.shape
+
+    @property
+    def needs_whole_views(self) -> bool:
+        """Corrections see whole views, so that no result depends on which rows a task wants."""
+        finds_own_level = self.flat_field is not None and self.flat_field.air is not None
+        return finds_own_level or self.corrections.needs_whole_views
+
+    @property
+    def reads_rows_alone(self) -> bool:
+        mixes_rows = self.needs_whole_views or self.upright or self.orientation.transpose
+        return self.images.reads_rows_alone and not mixes_rows
+
+    @property
+    def working_memory(self) -> int:
+        """The bytes that reading takes beyond its result."""
+        pixels = self.shape[1] * self.shape[2]
+        copies = 0
+        if self.flat_field:
+            copies += len(self.flat_field.flats) + _FLAT_FIELD_COPIES
+        if self.upright:
+            copies += _UPRIGHT_COPIES
+        if self.needs_whole_views:
+            copies += _WHOLE_VIEW_COPIES + self.corrections.memory
+        return self.images.working_memory + FLOAT * (_PIECE_COPIES * max(_PIECE, pixels) + copies * pixels)
+
+    def line_integrals(self, views: NDArray, rows: slice) -> NDArray:
+        """Before any repair."""
+        stored = self.images.read(views, self.orientation.stored_part(rows, self.shape[1]))
+        images = np.ascontiguousarray(self.orientation.apply(stored))
+        return self.flat_field.line_integrals(images, views, rows) if self.flat_field else images
+
+
+class Views:
+    """One task's reader: views[numbers, rows] gives finite line integrals, and `findings` what it met.
+
+    `surveys` holds the arrays of the stages that looked at all the views first.
+    """
+
+    def __init__(
+        self, source: ViewSource, surveys: Mapping[str, Array] | None = None, findings: Findings | None = None
+    ) -> None:
+        self.source = source
+        self.findings = findings or Findings()
+        self._task = TaskContext(surveys or {}, self.findings, source.images.label)
+        self._is_whole = source.needs_whole_views
+        self._steps: dict[str | None, Step] = {}  # by the correction before which they end
+
+    def __getitem__(self, key: tuple[NDArray, slice]) -> NDArray:
+        views, rows = key
+        row_count, columns = self._detector
+        shape = len(views), rows.stop - rows.start, columns
+        parts = list(runs(0, len(views), max(1, _PIECE // (shape[1] * columns))))
+        if len(parts) == 1:
+            return self._piece(views, rows, row_count, columns)
+        result = np.empty(shape, np.float32)
+        for part in parts:
+            result[part] = self._piece(views[part], rows, row_count, columns)
+        return result
+
+    @property
+    def _detector(self) -> tuple[int, ...]:
+        """The rows and columns of what is read."""
+        source = self.source
+        return (source.upright.orbit.shape if source.upright else source.corrected_shape)[1:]
+
+    def _piece(self, views: NDArray, rows: slice, row_count: int, columns: int) -> NDArray:
+        upright = self.source.upright
+        if upright or self._is_whole:
+            images = np.empty((len(views), rows.stop - rows.start, columns), np.float32)
+            for image, view in zip(images, views.tolist(), strict=True):
+                read = partial(self._corrected, view)
+                image[:] = upright.resample(view, rows, read) if upright else read(rows)
+        else:
+            images = self._measured(views, rows)
+        self.findings.note_levels(images, rows, row_count)
+        self.findings.note_sinogram(images, views, self.source.shape[0], rows, row_count)
+        return images
+
+    def stored(self, box: Box, dtype: np.dtype) -> NDArray:
+        return self.source.images.read(np.arange(box[0].start, box[0].stop), (box[1], box[2]), dtype)
+
+    def as_measured(self) -> "Views":
+        return Views(replace(self.source, upright=None), self._task.surveys, self.findings)
+
+    def remark(self, text: str) -> None:
+        self.findings.remarks.append(text)
+
+    def refuse_repairs(self) -> None:
+        """For a method that fits every value: line integrals that are not finite are a fault, unless the user knows."""
+        is_expected = self.source.flat_field or any(isinstance(step, Outliers) for step in self.source.corrections)
+        if self.findings.repairs and not is_expected:
+            view = int(next(iter(self.findings.repairs)).partition(":")[0])
+            raise InputError(
+                f"{self.source.images.name_of(view)} has values that are not finite. Mend them, or add --outliers to "
+                "fill them from their neighbours."
+            )
+
+    def before(self, correction: str, view: int) -> NDArray | None:
+        image = self.step(until=correction)(view)
+        takes_blank = any(step.takes_blank_views for step in self.source.corrections if step.name == correction)
+        return image if takes_blank else self._require(view, image)
+
+    def step(self, until: str | None = None) -> Step:
+        """Whole views, after all the corrections before the one named `until`."""
+        if until not in self._steps:
+            # The first step must not refer to this reader, or only a collection would free what the others hold.
+            self._steps[until] = self.source.corrections.steps(partial(_whole_view, self.source), self._task, until)
+        return self._steps[until]
+
+    def _corrected(self, view: int, rows: slice) -> NDArray:
+        if self._is_whole:
+            return self._require(view, self.step()(view))[rows]
+        return self._measured(np.array([view]), rows)[0]
+
+    def _require(self, view: int, image: NDArray | None) -> NDArray:
+        if image is None:
+            raise InputError(
+                f"{self.source.images.name_of(view)} has no valid pixel: all are not finite, or at or below the dark "
+                "level. Replace it, or leave it out with --bad-views."
+            )
+        return image
+
+    def _measured(self, views: NDArray, rows: slice) -> NDArray:
+        images = self.source.line_integrals(views, rows)
+        if not is_sound(images):
+            for image, view in zip(images, views.tolist(), strict=True):
+                if not is_sound(image):
+                    image[:] = self._repaired_rows(view, rows, image)
+        return images
+
+    def _repaired_rows(self, view: int, rows: slice, image: NDArray) -> NDArray:
+        """Reads whole bands, and the whole view for a dead row, so that the chunking changes nothing."""
+        bands = slice(rows.start // BAND * BAND, min(self.source.shape[1], -(-rows.stop // BAND) * BAND))
+        if bands != rows:
+            image = self.source.line_integrals(np.array([view]), bands)[0]
+        count_repairs(self.findings, view, image, bands.start)
+        if fill_along_rows(image).any():
+            return self._require(view, self.step()(view))[rows]
+        return image[rows.start - bands.start : rows.stop - bands.start]
+
+
+class ForgivingViews(Views):
+    """For a look before the job. A blank view reads as zeros: it is for the job to report or leave out."""
+
+    def _require(self, view: int, image: NDArray | None) -> NDArray:
+        if image is None:
+            return np.zeros(self.source.corrected_shape[1:], np.float32)
+        return image
+
+
+def _whole_view(source: ViewSource, view: int) -> NDArray:
+    return source.line_integrals(np.array([view]), slice(0, source.shape[1]))[0]
