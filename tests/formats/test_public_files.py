@@ -16,7 +16,7 @@ FILES = {
     "fan-htc2022/htc2022_ta_full.mat": "source_to_axis = 410.66",
     "fan-htc2022/htc2022_ta_full_recon_fbp.mat": "reconFullFbp",
     "meta-bruker/ruminator/104016.log": "1104 views of 972 x 1536",
-    "meta-bruker/ruminator/Control01.log": "3979 views of 2672 x 4000",
+    "meta-bruker/ruminator/Control01.log": "3978 views of 2672 x 4000",
     "meta-bruker/ruminator/Tooth001.log": "voxels of 0.0085595 mm",
     "meta-nikon/axitom/radiogram.xtekct": "3142 views of 2000 x 1500",
     "meta-nikon/axitom/settings.xtekct": "voxels of 0.013609 mm",

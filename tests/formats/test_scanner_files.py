@@ -193,7 +193,7 @@ HEADERS = {
     ),
     "Bruker": (
         "part~00.log", "part~00{:08}.tif", np.s_[::-1],
-        cone(-circle(120), detector_offset=[3, 0], axis_column=29.2),
+        cone(circle(120), detector_offset=[3, 0], axis_column=29.2),
         "[System]\nCamera Pixel Size (um)= 950.0\n[Acquisition]\nFilename Prefix=part~00\nNumber Of Files=  120\n"
         "Number of Rows= 24\nNumber of Columns= 64\nCamera binning=2x2\nOptical Axis (line)= 13\n"
         "Object to Source (mm)=200.0\nCamera to Source (mm)=400.0\nImage Pixel Size (um)=1000.0\n"

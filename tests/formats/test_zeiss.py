@@ -1,46 +1,13 @@
 """The only public .txrm has no distances, reference or shifts, so this builds one that has."""
 
-import struct
-
 import numpy as np
 import pytest
+from samples import opened, write_compound_file
 from support import circle, error, lumpy, project, reconstruct
 
 import volrecon
 
-SECTOR, END, FREE, IN_TABLE = 4096, 0xFFFFFFFE, 0xFFFFFFFF, 0xFFFFFFFD
 PHANTOM, VIEWS, SIDE, GRID = lumpy(22), 120, 64, {"shape": (12, 48, 48), "voxel_size": 1}
-
-
-def write_compound_file(path, folders):
-    """Version 4 of Microsoft's container. Streams are padded to whole sectors, so none goes in its mini stream."""
-    table, sectors, entries = [IN_TABLE], [], []
-
-    def store(content):
-        count, first = -(-len(content) // SECTOR), len(table)
-        table.extend([*range(first + 1, first + count), END])
-        sectors.append(content.ljust(count * SECTOR, b"\0"))
-        return first, count * SECTOR
-
-    def enter(name, kind, sibling, child, place=(END, 0)):
-        title = f"{name}\0".encode("utf-16-le")
-        entries.append(struct.pack("<64sHBBIII36xIQ", title, len(title), kind, 1, FREE, sibling, child, *place))
-        return len(entries)  # the root goes in front
-
-    last_folder = FREE
-    for folder, streams in folders.items():
-        last = FREE
-        for name, values in streams.items():
-            last = enter(name, 2, last, FREE, store(values.tobytes()))
-        last_folder = enter(folder, 1, last_folder, last)
-    enter("Root Entry", 5, FREE, last_folder)
-    directory, size = store(b"".join([entries[-1], *entries[:-1]]))
-    header = struct.pack(
-        "<8s16x5H6x10I", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", 0x3E, 4, 0xFFFE, 12, 6, size // SECTOR, 1, directory, 0,
-        SECTOR, END, 0, END, 0, 0,
-    )  # fmt: skip
-    start = header.ljust(512, b"\xff").ljust(SECTOR, b"\0") + np.array(table, "<u4").tobytes().ljust(SECTOR, b"\xff")
-    path.write_bytes(start + b"".join(sectors))
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +24,7 @@ def streams():
         integrals = project(PHANTOM, keys, (SIDE, SIDE))[0]
         folders[f"ImageData{view // 100 + 1}"][f"Image{view + 1}"] = (flat * np.exp(-integrals)).round().astype("<u2")
     counts = {"NoOfImages": VIEWS + 1, "ImagesTaken": VIEWS, "ImageHeight": SIDE, "ImageWidth": SIDE, "DataType": 5}
-    lengths = {"Angles": angles, "StoRADistance": -200, "DtoRADistance": 300, "PixelSize": 1000}
+    lengths = {"Angles": -angles, "StoRADistance": -200, "DtoRADistance": 300, "PixelSize": 1000}
     return {
         **folders,
         "ImageInfo": {
@@ -79,3 +46,38 @@ def test_a_missing_view_is_named(streams, tmp_path):
     write_compound_file(tmp_path / "scan.txrm", {**streams, "ImageData2": {}})
     with pytest.raises(volrecon.InputError, match=r"ImageData2/Image1\d\d"):
         reconstruct(volrecon.open_scan(tmp_path / "scan.txrm"), **GRID)
+
+
+@pytest.fixture
+def many_references(streams):
+    """Two references before the scan and one after, whose mean is the true one."""
+    flat = streams["ReferenceData"]["Image"]
+    dates = np.array([f"01/02/2020 10:{view // 60 + 1:02}:{view % 60:02}.5" for view in range(VIEWS)], "S40")
+    references = {
+        "Image1": 1.1 * flat,
+        "Image2": 1.1 * flat,
+        "Image3": 0.8 * flat,
+        "DataType": np.uint32(10),
+        "TotalRefImages": np.uint32(3),
+        "ImageInfo": {"Date": np.array(["01/02/2020 10:00:00", "01/02/2020 10:00:01", "01/02/2020 11:00:00"], "S40")},
+    }
+    others = {name: folder for name, folder in streams.items() if name != "ReferenceData"}
+    return {**others, "ImageInfo": {**streams["ImageInfo"], "Date": dates}, "MultiReferenceData": references}
+
+
+def test_many_references_are_used_with_their_times(many_references, tmp_path):
+    write_compound_file(tmp_path / "scan.txrm", many_references)
+    assert opened(tmp_path / "scan.txrm").flat_times.tolist() == [0, 0, VIEWS]
+    assert error(reconstruct(volrecon.open_scan(tmp_path / "scan.txrm"), **GRID), PHANTOM) < 0.02
+    del many_references["MultiReferenceData"]["Image3"]
+    write_compound_file(tmp_path / "scan.txrm", many_references)
+    with pytest.raises(volrecon.InputError, match="MultiReferenceData/Image3"):
+        volrecon.open_scan(tmp_path / "scan.txrm")
+
+
+def test_references_of_another_exposure_are_named(many_references, tmp_path):
+    many_references["ImageInfo"]["ExpTimes"] = np.full(VIEWS, 2, "<f4")
+    for seconds, warnings in ((2, 0), (1, 1)):
+        many_references["MultiReferenceData"]["ImageInfo"]["ExpTimes"] = np.full(3, seconds, "<f4")
+        write_compound_file(tmp_path / "scan.txrm", many_references)
+        assert ["ExpTimes" in warning for warning in opened(tmp_path / "scan.txrm").warnings] == [True] * warnings

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError
 from volrecon._formats.location import Location, PathLike
 from volrecon._formats.readers.raw import read_small_npy
-from volrecon._formats.text import read_numbers, read_toml
+from volrecon._formats.tables import read_numbers
+from volrecon._formats.text import read_toml
 from volrecon._geometry.keys import check_names
 
 GeometrySource = PathLike | Mapping[str, Any] | None

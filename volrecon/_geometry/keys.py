@@ -194,12 +194,20 @@ def angles_in_degrees(keys: Keys, views: int) -> NDArray:
     moving = np.flatnonzero(np.abs(np.diff(angles)) > _LEAST_MOVE)
     if len(angles) > views and len(moving) and moving[-1] + 2 - moving[0] == views:
         return angles[moving[0] : moving[-1] + 2]
+    if len(angles) == views + 1 > 2 and _closes(angles):
+        return angles[:-1]
     if len(angles) != views:
         raise InputError(
             f"there are {len(angles)} angles for {views} views. Give one angle for each view, and check that the "
             "projections are ordered [view, row, column]."
         )
     return angles
+
+
+def _closes(angles: NDArray) -> bool:
+    """Whether the last angle is some half turns from the first, as in a table that lists the closing angle."""
+    miss = math.remainder(angles[-1] - angles[0], 180)
+    return bool(abs(miss) < np.median(np.abs(np.diff(angles))) / 4)
 
 
 def _vectors(keys: Keys, beam: str, views: int) -> NDArray:

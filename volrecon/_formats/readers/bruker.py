@@ -2,56 +2,175 @@
 
 import re
 
+import numpy as np
+
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location
 from volrecon._formats.readers.headers import Header, has_section
-from volrecon._formats.readers.reader import Reader
+from volrecon._formats.readers.parts import ScanPart, join_parts, warn_of_other_parts
+from volrecon._formats.readers.reader import Hints, Reader, stem_of
+from volrecon._formats.tables import read_numbers
 
 _SCAN = "Acquisition"
+_PART = re.compile(r"(.*)~[0-9]{2}")  # the stem of a connected scan's part
+_FIRST_EXACT_MODEL = 1200  # earlier scanners count their preview, NAME_arc.tif, among the files
+_SAME_PITCH = 0.005
+_MOST_DEGREES = 400  # of a round scan from one camera position
 
 
-def open_bruker(location: Location) -> Contents:
+def open_bruker(location: Location, _: Hints) -> Contents:
     header = Header(location)
-    if header.text(_SCAN, "Scanning Trajectory", "round").lower() != "round":
-        raise InputError(f"{location} is not a round scan. Give the folder of images a geometry file for its helix.")
-    views, rows, columns = (header.count(_SCAN, f"Number of {name}") for name in ("Files", "Rows", "Columns"))
-    contents = header.open_views(
-        "Bruker SkyScan", (header.text(_SCAN, "Filename Prefix"), header.stem), (views, rows, columns)
-    )
-    to_axis, to_detector = (
-        header.number(_SCAN, f"{name} to Source (mm)", positive=True) for name in ("Object", "Camera")
-    )
-    pitch = header.number(_SCAN, "Image Pixel Size (um)", positive=True) / 1000 * to_detector / to_axis
+    count = _part_count(header)
+    if count == 1:
+        return _open_circle(header)
+    if not _PART.fullmatch(header.stem) and (parts := connected_parts(header)):
+        return join_parts(parts)
+    contents = _open_circle(header)
+    number = header.number(_SCAN, "Current scan number", 1)
+    warn_of_other_parts(contents, f"part {number:g} of {count} connected scans")
+    return contents
+
+
+def _part_count(header: Header) -> int:
+    return max(1, int(header.number(_SCAN, "Number of connected scans", 1)))
+
+
+def connected_parts(header: Header) -> list[ScanPart]:
+    """The parts of the connected scan that `header` belongs to, with their heights; none unless several are there."""
+    match = _PART.fullmatch(header.stem)
+    stem = match[1] if match else header.stem
+    pattern = re.compile(re.escape(stem) + r"~[0-9]{2}\.log", re.IGNORECASE)
+    folder = header.location.parent
+    logs = [Header(folder / name) for name in folder.names() if pattern.fullmatch(name)]
+    if len(logs) < 2:
+        return []
+    parts = [ScanPart(log.location, _open_circle(log), _position(log)) for log in logs]
+    if len(parts) < _part_count(header):
+        warn_of_other_parts(parts[0].contents, f"only {len(parts)} of {_part_count(header)} connected scans")
+    return parts
+
+
+def _position(header: Header) -> float:
+    if header.text(_SCAN, "Vertical Object Position (mm)"):
+        return header.number(_SCAN, "Vertical Object Position (mm)")
+    return header.number(_SCAN, "Scanning position", unit="mm")
+
+
+def _open_circle(header: Header) -> Contents:
+    trajectory = header.text(_SCAN, "Scanning Trajectory", "round")
+    if trajectory.lower() != "round":
+        raise InputError(
+            f"{header.location} has the Scanning Trajectory {trajectory}, not a round one. Give the folder of images "
+            "a geometry file for its helix."
+        )
+    step = header.positive(_SCAN, "Rotation Step (deg)")
+    contents = _open_views(header, step)
+    _, rows, _ = contents.images.shape
+    to_axis = header.positive(_SCAN, "Object to Source (mm)")
+    to_detector = header.positive(_SCAN, "Camera to Source (mm)")
+    pitch = header.positive(_SCAN, "Image Pixel Size (um)") / 1000 * to_detector / to_axis
     contents.give("beam", "cone", "the format")
     contents.give("source_to_axis", to_axis, "Object to Source")
     contents.give("source_to_detector", to_detector, "Camera to Source")
     contents.give("pixel_size", pitch, "Image Pixel Size times the magnification")
-    binning = re.match(r"[0-9]{1,2}", header.text(_SCAN, "Camera binning", "1"))
-    camera = header.number("System", "Camera Pixel Size (um)", 0.0) / 1000 * int(binning[0] if binning else 1)
-    if camera and abs(pitch / camera - 1) > 0.005:
-        contents.notes.append(
-            f"Image Pixel Size, which is used, differs by {pitch / camera - 1:+.1%} from the camera's pitch over "
-            "the magnification"
-        )
-    # The source goes round an object that turns anticlockwise the other way.
-    direction = 1 if header.text(_SCAN, "Rotation Direction").lower() == "cw" else -1
-    step = direction * header.number(_SCAN, "Rotation Step (deg)", positive=True)
-    contents.give("angles", {"start": 0.0, "step": step}, "Rotation Step and Rotation Direction")
+    direction = -1 if header.text(_SCAN, "Rotation Direction").lower() == "cw" else 1
+    contents.give("angles", {"start": 0.0, "step": direction * step}, "Rotation Step and Rotation Direction")
+    contents.unconfirmed.append("angles")
     contents.give("flip_rows", True, "the format")
     axis_line = header.number(_SCAN, "Optical Axis (line)", (rows - 1) / 2)
     contents.give("detector_offset", [(axis_line - (rows - 1) / 2) * pitch, 0.0], "Optical Axis")
     contents.assume("axis_column", "auto")
     if header.text(_SCAN, "Reference Intensity"):
-        contents.give("air_level", header.number(_SCAN, "Reference Intensity", positive=True), "Reference Intensity")
+        contents.give("air_level", header.positive(_SCAN, "Reference Intensity"), "Reference Intensity")
     else:
         contents.assume("air_level", "auto")
+    _read_shifts(header, pitch, contents)
+    _remark_on_camera(header, pitch, contents)
     return contents
+
+
+def _prefix(header: Header) -> str:
+    return header.text(_SCAN, "Filename Prefix") or header.stem
+
+
+def _open_views(header: Header, step: float) -> Contents:
+    files, rows, columns = header.shape(_SCAN, "Number of Files", "Number of Rows", "Number of Columns")
+    prefixes = _prefix(header), header.stem
+    model = re.search(r"[0-9]{4}", header.text("System", "Scanner"))
+    counts_preview = int(model[0]) < _FIRST_EXACT_MODEL if model else header.beside(f"{prefixes[0]}_arc.tif")
+    views = files - 1 if counts_preview and len(header.view_names(prefixes)) < files else files
+    positions = header.number(_SCAN, "Number Of Horizontal Offset Positions", 1)
+    if positions <= 1:
+        return header.open_views("Bruker SkyScan", prefixes, (views, rows, columns))
+    field = f"Number Of Horizontal Offset Positions={positions:g}"
+    refusal = (
+        f"{header.location} has {field}, and volrecon does not join camera positions that lie side by side. Join "
+        "their images, and give the folder of those a geometry file."
+    )
+    if views * step > _MOST_DEGREES:
+        raise InputError(refusal)
+    try:
+        contents = header.open_views("Bruker SkyScan", prefixes, (views, rows, columns))
+    except InputError as problem:
+        raise InputError(f"{refusal} ({problem})") from None
+    contents.warnings.append(
+        f"the log has {field}, and there is one image for each view, so the scanner is taken to have joined the "
+        "camera positions. If the images show only one side of the object, join them first."
+    )
+    return contents
+
+
+def _read_shifts(header: Header, pitch: float, contents: Contents) -> None:
+    """NRecon's table of the pixels by which to move each image, to the right and down, against thermal drift."""
+    prefix = _prefix(header)
+    table = header.beside(f"{prefix}_TS.csv", f"{prefix}TS.csv", f"{prefix}.csv")
+    if table is None:
+        return
+    if any(header.text(section, "TS modified at") for section in (_SCAN, "Reconstruction")):
+        contents.notes.append(f"the log says that the shifts in {table.name} are in the images already")
+        return
+    views = contents.images.shape[0]
+    try:
+        shifts = read_numbers(table, 2, "shifts")
+        if len(shifts) - views not in (0, 1):
+            raise InputError(f"it has {len(shifts)} lines for {views} views.")
+    except InputError as problem:
+        contents.warnings.append(f"the shifts in {table.name} are not used: {problem} Or give detector_shifts.")
+        return
+    right, down = shifts[:views].T
+    if shifts.any():
+        contents.give("detector_shifts", pitch * np.column_stack([-down, right]), table.name)
+        contents.unconfirmed.append("detector_shifts")
+
+
+def _remark_on_camera(header: Header, pitch: float, contents: Contents) -> None:
+    binning = re.match(r"[0-9]{1,2}", header.text(_SCAN, "Camera binning", "1"))
+    camera = header.number("System", "Camera Pixel Size (um)", 0.0) / 1000 * int(binning[0] if binning else 1)
+    if camera and abs(pitch / camera - 1) > _SAME_PITCH:
+        contents.notes.append(
+            f"Image Pixel Size, which is used, differs by {pitch / camera - 1:+.1%} from the camera's pitch over "
+            "the magnification"
+        )
+    if header.text(_SCAN, "Geometrical Correction").upper() == "OFF":
+        contents.warnings.append(
+            "Geometrical Correction is OFF, so Image Rotation and the camera's X/Y ratio are not in the images, and "
+            "they are not used. Give detector_roll and pixel_size in a geometry file."
+        )
+    if header.text(_SCAN, "Flat Field Correction").upper() == "OFF":
+        contents.warnings.append("Flat Field Correction is OFF, so expect rings and shading. Give flats with --flats.")
+
+
+def _one_for_each_scan(logs: list[Location]) -> list[Location]:
+    """Without NRecon's copies, and without the parts of a connected scan whose own log is there."""
+    logs = [log for log in logs if not log.name.lower().endswith("_rec.log")]
+    stems = {stem_of(log) for log in logs}
+    return [log for log in logs if not ((part := _PART.fullmatch(stem_of(log))) and part[1] in stems)]
 
 
 READER = Reader(
     recognises=lambda start: has_section(start, _SCAN),
-    open=lambda location, _: open_bruker(location),
+    open=open_bruker,
     header_endings=(".log",),
-    one_for_each_scan=lambda logs: [log for log in logs if not log.name.lower().endswith("_rec.log")],
+    one_for_each_scan=_one_for_each_scan,
 )

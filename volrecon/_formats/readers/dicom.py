@@ -1,153 +1,186 @@
-"""DICOM-CT-PD: a file for each view of a clinical helical scan.
-
-Its frame is left-handed. Turning y over gives volrecon's, with the angle negated, and that is also the patient frame.
-"""
+"""DICOM projections: a file for each view, or one file of many frames as a C-arm writes it."""
 
 import re
-import struct
+import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents, optional
-from volrecon._formats.images import Part
+from volrecon._formats.images import Images, Part, joined
 from volrecon._formats.location import Location
-from volrecon._formats.readers.folder import FileImages
-from volrecon._formats.readers.reader import Reader, start_of, visible_names
-from volrecon._geometry.vectors import UP, frames
+from volrecon._formats.readers.dicom_ct_pd import is_ct_pd, open_ct_pd
+from volrecon._formats.readers.dicom_tags import INSTANCE, INTERCEPT, ROWS, SERIES, SLOPE, Tags
+from volrecon._formats.readers.fields import add_groups, named_groups, role_of, roles_in
+from volrecon._formats.readers.numbering import in_numeric_order
+from volrecon._formats.readers.reader import Reader, damaged, start_of, visible_names
 
-_PIXELS, _WATER_OLD, _WATER_NEW = 0x7FE00010, 0x00180061, 0x70411001
-_PLACE = (0x70311001, 0x70311002, 0x70311003)  # angle, height, radius
-_SHIFTS = (0x7033100B, 0x7033100C, 0x7033100D)  # angle and height in either order, radius
+_TO_DETECTOR = 0x00181110
+_TO_AXIS = 0x00181111
+_PIXEL_SIZE = 0x00181164
+_ANGLE = 0x00181510
+_TILT = 0x00181511
+_ANGLE_INCREMENTS = 0x00181520
+_TILT_INCREMENTS = 0x00181521
+_SLICE_POSITION = 0x00200032
+_SAMPLES = 0x00280002
+_PHOTOMETRY = 0x00280004
+_FRAMES = 0x00280008
+_COLUMNS = 0x00280011
+_BITS = 0x00280100
+_IS_SIGNED = 0x00280103
+_INTENSITY_RELATIONSHIP = 0x00281040
+_PER_FRAME_GROUPS = 0x52009230
+_LEVEL = 0.2  # degrees of tilt that do not matter
+_SAME_DISTANCE = 0.002
+
+
+class DicomFrames(Images):
+    """The frames of one file, with its slope and intercept applied."""
+
+    def __init__(self, tags: Tags) -> None:
+        self._file = tags.location
+        self._slope = tags.decimal(SLOPE, 1.0)
+        self._intercept = tags.decimal(INTERCEPT, 0.0)
+        bits = tags.short(_BITS)
+        if bits not in (8, 16, 32, 64) or (_SAMPLES in tags and tags.short(_SAMPLES) != 1):
+            raise InputError(f"{tags.location} is a colour or one-bit image. Give the detector's grey values.")
+        is_float = _IS_SIGNED not in tags  # only integers have that tag
+        is_rescaled = (self._slope, self._intercept) != (1, 0)
+        dtype = "f4" if is_float or is_rescaled else f"{'i' if tags.short(_IS_SIGNED) else 'u'}{bits // 8}"
+        shape = int(tags.decimal(_FRAMES, 1)), tags.short(ROWS), tags.short(_COLUMNS)
+        super().__init__(tags.location, shape, dtype)
+        # Compressed frames take a few bytes each at the least.
+        least_size = shape[0] * (shape[1] * shape[2] * bits // 8 if tags.has_plain_pixels else 8)
+        if tags.location.size() < least_size + (0 if is_float else tags.end):
+            raise damaged(tags.location, f"it is too short for {shape} pixels")
+
+    def name_of(self, view: int) -> str:
+        return self.label if self.shape[0] == 1 else super().name_of(view)
+
+    def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
+        pixels = optional("pydicom.pixels", "dicom", f"reading {self._file}")
+        try:
+            with self._file.open() as file, warnings.catch_warnings(action="ignore"):
+                frames = pixels.iter_pixels(file, indices=range(views.start, views.stop))
+                for image, frame in zip(images, frames, strict=True):
+                    image[:] = frame[part] * self._slope + self._intercept
+        except Exception as problem:  # a damaged file fails in many ways
+            raise InputError(
+                f"{self._file} is cut off, damaged or compressed in a way that pydicom cannot undo here ({problem}). "
+                "Copy it again, or install the decoder that is named."
+            ) from None
 
 
 def is_dicom(start: bytes) -> bool:
     return start[128:132] == b"DICM"
 
 
-class _Tags:
-    """The raw values of a file. Private ones come as bytes anyway, and decoding the rest would be slow."""
-
-    def __init__(self, location: Location, with_pixels: bool = False) -> None:
-        reader = optional("pydicom.filereader", "dicom", f"reading {location}")
-        self.location = location
-        try:
-            with location.open() as file:
-                self.dataset = reader.read_partial(file, None if with_pixels else lambda tag, *_: tag == _PIXELS)
-        except Exception as problem:  # a damaged file fails in many ways
-            raise InputError(f"{location} is cut off or damaged ({problem}). Copy it again.") from None
-
-    def raw(self, tag: int) -> bytes:
-        value = getattr(self.dataset.get_item(tag), "value", None)
-        return value if isinstance(value, bytes) else b"" if value is None else str(value).encode()
-
-    def text(self, tag: int) -> str:
-        return self.raw(tag).decode(errors="replace").strip(" \0").upper()
-
-    def binary(self, tag: int, form: str = "<f", default: Any = None) -> Any:
-        if len(content := self.raw(tag)) < struct.calcsize(form):
-            return self._missing(tag) if default is None else default
-        numbers = struct.unpack_from(form, content)
-        return numbers if len(numbers) > 1 else numbers[0]
-
-    def decimal(self, tag: int, default: float | None = None) -> float:
-        try:
-            return float(self.text(tag))
-        except ValueError:
-            return self._missing(tag) if default is None else default
-
-    def _missing(self, tag: int) -> Any:
-        raise InputError(
-            f"{self.location} lacks the tag ({tag >> 16:04X},{tag & 0xFFFF:04X}). It is cut off, or is a reconstructed "
-            "image and not a DICOM-CT-PD projection."
-        )
-
-
-class DicomImages(FileImages):
-    def __init__(self, folder: Location, names: Sequence[str], shape: tuple[int, int], is_transposed: bool) -> None:
-        super().__init__(folder, names, shape, np.float32)
-        self._is_transposed = is_transposed
-
-    def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
-        for image, name in zip(images, self._names[views], strict=True):
-            tags = _Tags(self._folder / name, with_pixels=True)
-            slope, intercept = tags.decimal(0x00281053, 1.0), tags.decimal(0x00281052, 0.0)
-            try:
-                stored = tags.dataset.pixel_array
-            except Exception as problem:
-                raise InputError(f"{tags.location} is cut off or damaged ({problem}). Copy it again.") from None
-            stored = stored.T if self._is_transposed else stored
-            if stored.shape != self.shape[1:]:
-                raise InputError(
-                    f"{tags.location} has {stored.shape} pixels, and the others {self.shape[1:]}. Move it away."
-                )
-            image[:] = stored[part] * slope + intercept
+def dicom_names(folder: Location) -> list[str]:
+    names = visible_names(folder)
+    if named := [name for name in names if name.lower().endswith((".dcm", ".ima", ".dicom"))]:
+        return named
+    bare = [name for name in names if re.fullmatch(r"[^.]*(\.[0-9.]*)?", name) and name.upper() != "DICOMDIR"]
+    return [name for name in bare if not (folder / name).is_folder() and is_dicom(start_of(folder / name))]
 
 
 def open_dicom(folder: Location, names: Sequence[str]) -> Contents:
-    first, table, series = _Tags(folder / names[0]), [], set()
-    for name in names:
-        tags = _Tags(folder / name)
-        shifts = (tags.binary(tag, default=0.0) for tag in _SHIFTS)
-        table.append([tags.decimal(0x00200013), *map(tags.binary, _PLACE), *shifts])
-        series.add(tags.raw(0x0020000E))
-    order = np.argsort([row[0] for row in table], kind="stable")
-    numbers, angles, heights, radii, one, other, outwards = np.array(table)[order].T
-    if (odd := np.flatnonzero(np.diff(numbers) != 1)).size or 1 < len(series) < len(names):
-        where = (
-            f"after instance {numbers[odd[0]]:.0f}, {names[order[odd[0]]]}, comes {numbers[odd[0] + 1]:.0f}"
-            if odd.size
-            else "there are several series"
-        )
-        raise InputError(f"{folder}: {where}. Restore the missing views, and keep one series in a folder.")
-    rows, columns = first.binary(0x70291010, "<H"), first.binary(0x70291011, "<H")
-    is_transposed = first.binary(0x00280010, "<H") == columns
-    images = DicomImages(folder, [names[place] for place in order], (rows, columns), is_transposed)
-    contents = Contents(images, "DICOM-CT-PD")
-
-    # The two versions of the dictionary swap these tags. No focal spot moves by 0.02 rad, or by as little as 0.02 mm.
-    largest = abs(one).max(), abs(other).max()
-    angle_first = largest[1] > largest[0] if max(largest) > 0.02 else largest[0] > largest[1]
-    turned, lifted = (one, other) if angle_first else (other, one)
-    shape = first.text(0x7029100B)
-    if shape not in ("CYLINDRICAL", "FLAT"):
-        raise InputError(
-            f"{first.location} has a {shape.lower() or 'nameless'} detector; only cylindrical and flat ones are read."
-        )
-    pitches, distance = (first.binary(0x70291006), first.binary(0x70291002)), first.binary(0x70311031)
-    central_column, central_row = first.binary(0x70311033, "<2f")  # counted from 1
-    aside, above = ((columns + 1) / 2 - central_column) * pitches[1], (central_row - (rows + 1) / 2) * pitches[0]
-    centres = heights[:, None] * UP - radii[:, None] * frames(-angles)[1]
-    across, along = frames(-angles - (aside / distance if shape == "CYLINDRICAL" else 0))
-    middles = centres + distance * along + above * UP + (aside * across if shape == "FLAT" else 0)
-    sources = (heights + lifted)[:, None] * UP - (radii + outwards)[:, None] * frames(-angles - turned)[1]
-    vectors = np.hstack([sources, middles, pitches[1] * across, np.broadcast_to(pitches[0] * UP, across.shape)])
-    contents.give("beam", "cone", "the format")
-    contents.give("vectors", vectors, "groups 7029, 7031 and 7033 of every file")
-    if shape == "CYLINDRICAL":
-        contents.give("detector", "curved", "(7029,100B)")
-        contents.give("detector_radius", distance, "(7031,1031)")
-    contents.give("flip_rows", True, "the format")
-    contents.give("values", "intensities" if first.text(0x70391009) == "NO" else "line_integrals", "(7039,1009)")
-    contents.notes += [
-        f"source to axis {radii[0]:g} mm, to detector {distance:g} mm, cells of {pitches[0]:g} x {pitches[1]:g} mm",
-        f"focal spot {first.text(0x7033100E) or 'fixed'}, angular shift read from "
-        f"(7033,100{'B' if angle_first else 'C'})",
-    ]
-    water = first.decimal(_WATER_NEW, 0.0) or first.decimal(_WATER_OLD, 0.0)
-    contents.water = (water / 10 if water > 0.1 else water) or None  # older files give it in 1/cm
+    if is_ct_pd(Tags(folder / names[0])):
+        return open_ct_pd(folder, names)
+    plainest = min(names, key=lambda name: roles_in(name).total())
+    files = _in_order(folder, [name for name in names if not role_of(name, plainest)])
+    if len({tags.text(_SLICE_POSITION) for tags in files}) > 1 and _ANGLE not in files[0]:
+        raise InputError(f"{folder} holds reconstructed slices, each at its own position. Give the projections.")
+    contents = Contents(joined([DicomFrames(tags) for tags in files]), "DICOM")
+    groups = named_groups(folder, names, plainest)
+    add_groups(contents, groups, _open_frames, [tags.location.name for tags in files])
+    _read_geometry(contents, files)
+    _warn_of_values(contents, files[0])
     return contents
 
 
-def dicom_names(folder: Location) -> list[str]:
-    names = visible_names(folder)
-    if named := [name for name in names if name.lower().endswith((".dcm", ".ima"))]:
-        return named
-    bare = [name for name in names if re.fullmatch(r"[^.]*[0-9.]*", name) and name.upper() != "DICOMDIR"]
-    return [name for name in bare if not (folder / name).is_folder() and is_dicom(start_of(folder / name))]
+def _open_frames(folder: Location, names: list[str]) -> Images:
+    return joined([DicomFrames(Tags(folder / name)) for name in names])
+
+
+def _in_order(folder: Location, names: list[str]) -> list[Tags]:
+    """By instance number, or by name where those numbers are missing or repeat."""
+    files = {name: Tags(folder / name) for name in names}
+    if 1 < len({tags.raw(SERIES) for tags in files.values()}) < len(files):
+        raise InputError(f"{folder} holds several DICOM series. Keep one in a folder.")
+    if len(files) > 1 and any(tags.decimal(_FRAMES, 1) > 1 for tags in files.values()):
+        raise InputError(f"{folder} holds several DICOM files, and some have many frames. Name the scan's file.")
+    numbered = {tags.decimal(INSTANCE, 0.0): tags for tags in files.values()}
+    if len(numbered) < len(files):
+        return [files[name] for name in in_numeric_order(str(folder), names)]
+    numbers = sorted(numbered)
+    steps = np.diff(numbers)
+    for gap in np.flatnonzero(steps != steps.min(initial=np.inf)):
+        raise InputError(
+            f"{folder}: after instance {numbers[gap]:.0f}, {numbered[numbers[gap]].location.name}, comes "
+            f"{numbers[gap + 1]:.0f}. Restore the missing views."
+        )
+    return [numbered[number] for number in numbers]
+
+
+def _angles(files: list[Tags], first_tag: int, increments_tag: int, views: int) -> NDArray | None:
+    if len(files) > 1:
+        return np.array([tags.decimal(first_tag) for tags in files]) if files[0].decimals(first_tag) else None
+    start = files[0].decimal(first_tag, 0.0)
+    increments = np.array(files[0].decimals(increments_tag))
+    if len(increments) == 1:
+        return start + increments[0] * np.arange(views)
+    if len(increments) != views:
+        return None
+    # The standard has each frame's offset from the start. Some makers write the step from the frame before.
+    are_offsets = abs(np.sign(np.diff(increments)).mean()) > 0.5  # they keep going one way
+    return start + (increments if are_offsets else np.cumsum(increments))
+
+
+def _read_geometry(contents: Contents, files: list[Tags]) -> None:
+    first = files[0]
+    views = contents.images.shape[0]
+    angles = _angles(files, _ANGLE, _ANGLE_INCREMENTS, views)
+    if angles is not None and np.ptp(angles):
+        contents.give("angles", angles, "PositionerPrimaryAngle and its increments")
+        contents.unconfirmed.append("angles")
+    if pixel_size := first.decimals(_PIXEL_SIZE):
+        contents.give("pixel_size", pixel_size, "ImagerPixelSpacing")
+    for key, tag, name in (
+        ("source_to_axis", _TO_AXIS, "DistanceSourceToPatient"),
+        ("source_to_detector", _TO_DETECTOR, "DistanceSourceToDetector"),
+    ):
+        distances = [tags.decimal(tag, 0.0) for tags in files]
+        if distances[0] > 0:
+            contents.give(key, distances[0], name)
+            if np.ptp(distances) > _SAME_DISTANCE * distances[0]:
+                contents.warnings.append(f"{name} changes from view to view, and only the first is used. Give vectors.")
+    if {"angles", "pixel_size", "source_to_axis", "source_to_detector"} <= contents.keys.keys():
+        contents.give("beam", "cone", "the format")
+    tilts = _angles(files, _TILT, _TILT_INCREMENTS, views)
+    if (tilt := np.abs(first.decimal(_TILT, 0.0) if tilts is None else tilts).max()) > _LEVEL:
+        contents.warnings.append(
+            f"PositionerSecondaryAngle reaches {tilt:g} degrees, and is not used. Give axis_tilt, vectors or matrices "
+            "in a geometry file."
+        )
+    if _PER_FRAME_GROUPS in first:
+        contents.warnings.append(
+            "what the file says of each frame in its functional groups, such as a position or a slope, is not used. "
+            "Give the geometry in a geometry file."
+        )
+
+
+def _warn_of_values(contents: Contents, tags: Tags) -> None:
+    relationship = tags.text(_INTENSITY_RELATIONSHIP)
+    if relationship not in ("", "LIN"):
+        contents.warnings.append(
+            f"PixelIntensityRelationship is {relationship}, so the pixels are not proportional to the intensity, and "
+            "their curve is not undone. Export the unprocessed frames."
+        )
+    if tags.text(_PHOTOMETRY) == "MONOCHROME1":
+        contents.notes.append("MONOCHROME1 only says how the images are shown; the values are taken as stored")
 
 
 READER = Reader(recognises=is_dicom, open=lambda location, _: open_dicom(location.parent, [location.name]))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import AbsentImages, Selection, check_size
 from volrecon._formats.location import Location
-from volrecon._formats.readers.folder import PictureImages, in_numeric_order, picture_names
+from volrecon._formats.readers.files import PictureImages, main_kind, names_by_kind
+from volrecon._formats.readers.numbering import in_numeric_order
+from volrecon._formats.readers.reader import stem_of
 from volrecon._formats.text import decode, read_text
 
 LARGEST_HEADER = 2**20
+_LARGEST_NUMBER = 1e12  # no scanner states more, and products of such numbers stay finite
 
 
 def _plain(name: str) -> str:
@@ -29,7 +32,7 @@ def parse_sections(text: str) -> dict[tuple[str, str], list[str]]:
             section = _plain(heading[1])
         elif "=" in line and line[0] not in ";#":
             key, _, value = line.partition("=")
-            entries.setdefault((section, _plain(key)), []).append(value.strip(" \t\"'"))
+            entries.setdefault((section, _plain(key)), []).append(value.strip().strip("\"'").strip())
     return entries
 
 
@@ -41,7 +44,9 @@ class Header:
     """Sections of key = value lines, in which letter case and spaces do not matter."""
 
     def __init__(self, location: Location) -> None:
-        self.location, self._entries = location, parse_sections(read_text(location, LARGEST_HEADER))
+        self.location = location
+        self.stem = stem_of(location)
+        self._entries = parse_sections(read_text(location, LARGEST_HEADER))
 
     def text(self, section: str, key: str, default: str = "") -> str:
         given = self._entries.get((_plain(section), _plain(key)), [default])
@@ -49,26 +54,33 @@ class Header:
             raise InputError(f"{self.location} gives {key} twice, as {given[0]!r} and {given[-1]!r}. Keep one.")
         return given[0]
 
-    def number(self, section: str, key: str, default: float | None = None, positive: bool = False) -> float:
-        if not (text := self.text(section, key)):
+    def number(self, section: str, key: str, default: float | None = None, unit: str = "") -> float:
+        """`unit` may follow the number."""
+        text = self.text(section, key)
+        if not text:
             if default is None:
                 raise InputError(f"{self.location} lacks {key} in [{section}]. Copy it again from the scanner.")
             return default
+        bare = re.split(r"\s[;#]", text)[0].lower().strip().removesuffix(unit).strip("\"' ")
         try:
-            value = float(re.split(r"\s+[;#]", text)[0].replace(",", ".").replace("\u2212", "-"))
+            value = float(bare.replace(",", ".").replace("\u2212", "-"))
         except ValueError:
             value = math.nan
-        if not math.isfinite(value) or (positive and value <= 0):
-            raise InputError(
-                f"{self.location}: {key} is {text[:40]!r}, not a{' positive' * positive} number. Correct it."
-            )
+        if not abs(value) < _LARGEST_NUMBER:
+            raise InputError(f"{self.location}: {key} is {text[:40]!r}, not a number. Correct it.")
+        return value
+
+    def positive(self, section: str, key: str) -> float:
+        value = self.number(section, key)
+        if value < 1 / _LARGEST_NUMBER:
+            raise InputError(f"{self.location}: {key} is {value:g}, not a positive number. Correct it.")
         return value
 
     def count(self, section: str, key: str) -> int:
-        return math.ceil(self.number(section, key, positive=True))
-
-    def positive(self, section: str, key: str) -> float:
-        return self.number(section, key, positive=True)
+        value = self.positive(section, key)
+        if value % 1:
+            raise InputError(f"{self.location}: {key} is {value:g}, not a whole number. Correct it.")
+        return int(value)
 
     def shape(self, section: str, views: str, rows: str, columns: str) -> tuple[int, int, int]:
         return self.count(section, views), self.count(section, rows), self.count(section, columns)
@@ -78,24 +90,28 @@ class Header:
         present = {name.lower(): name for name in self.location.parent.names()}
         return next((self.location.parent / present[name.lower()] for name in names if name.lower() in present), None)
 
-    @property
-    def stem(self) -> str:
-        return self.location.name.rpartition(".")[0]
+    def view_names(self, prefixes: Iterable[str], place: Location | None = None) -> list[str]:
+        """The images named by the first of `prefixes` that any has, and a number."""
+        place = place or self.location.parent
+        kinds = names_by_kind(place)
+        for prefix in filter(None, prefixes):
+            pattern = re.compile(re.escape(prefix) + r"[_ -]?[0-9]+\.[a-z]+", re.IGNORECASE)
+            matching = {kind: list(filter(pattern.fullmatch, names)) for kind, names in kinds.items()}
+            if any(matching.values()):
+                return in_numeric_order(str(place), matching[main_kind(matching)])
+        return []
 
     def open_views(
-        self, format: str, prefixes: Collection[str], shape: tuple[int, int, int], folder: str = ""
+        self, format: str, prefixes: Iterable[str], shape: tuple[int, int, int], folder: str = ""
     ) -> Contents:
-        """The images named prefix + number. One more than the header counts is a closing view, and is left out."""
+        """One image more than the header counts is a closing view, and is left out."""
         check_size(str(self.location), shape)
         place = (self.beside(folder) if folder else None) or self.location.parent
-        names: list[str] = []
-        for prefix in (prefix for prefix in prefixes if prefix):
-            pattern = re.compile(re.escape(prefix) + r"[_ -]?[0-9]+\.[a-z]+", re.IGNORECASE)
-            names = names or [name for name in picture_names(place) if pattern.fullmatch(name)]
+        names = self.view_names(prefixes, place)
         if not names:
             problem = f"{self.location} has no images beside it named like {self.stem}0001.tif. Copy the whole folder."
             return Contents(AbsentImages(self.location, shape, problem), format, notes=["the header alone: no images"])
-        images = PictureImages(place, in_numeric_order(place, names))
+        images = PictureImages(place, names)
         if images.shape[1:] != shape[1:] or len(names) - shape[0] not in (0, 1):
             raise InputError(
                 f"{self.location} promises {shape[0]} views of {shape[1:]} pixels, but there are {len(names)} of "

@@ -1,10 +1,13 @@
 """What a reader is, and what the user may tell it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
+from volrecon._formats.images import SINOGRAM_AXES
 from volrecon._formats.location import Location
+from volrecon._formats.readers.axes import Axes, parse_axes
 
 _START = 2**14  # bytes that tell a format
 
@@ -17,14 +20,24 @@ class Hints:
     raw: str | None = None
     sinograms: bool = False
     rtk_geometry: Location | None = None
+    axes: str | Sequence[str] | None = None
+
+    @property
+    def order(self) -> Axes:
+        """The stored order of the axes, where the user has given one."""
+        if self.axes is None:
+            return SINOGRAM_AXES if self.sinograms else ()
+        if self.sinograms:
+            raise InputError("--sinograms stands for --axes row,view,column. Give one of them.")
+        return parse_axes(self.axes)
 
 
 @dataclass(frozen=True)
 class Reader:
     """One kind of file."""
 
-    recognises: Callable[[bytes], bool]  # from the start of the file
     open: Callable[[Location, Hints], Contents]
+    recognises: Callable[[bytes], bool] = lambda start: False  # from the start of the file
     # How its names end, in lower case, so that it is found when its folder is given.
     header_endings: tuple[str, ...] = ()  # for a header that describes the images beside it
     container_endings: tuple[str, ...] = ()  # for a file that holds the views itself
@@ -32,6 +45,12 @@ class Reader:
     one_for_each_scan: Callable[[list[Location]], list[Location]] = list
     takes_dataset: bool = False
     takes_rtk_geometry: bool = False
+    one_image_is_sinogram: bool = False  # its rows are the views
+    applies_axes: bool = False  # puts the views in the order of `Hints.order` itself
+
+
+def damaged(location: Location | str, cause: object) -> InputError:
+    return InputError(f"{location} is cut off or damaged ({cause}). Copy it again.")
 
 
 def start_of(location: Location) -> bytes:

@@ -6,124 +6,118 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location
-from volrecon._formats.readers.headers import LARGEST_HEADER
-from volrecon._formats.readers.raw import RawImages
+from volrecon._formats.readers.metaimage import MetaImage, is_metaimage, open_metaimage
 from volrecon._formats.readers.reader import Hints, Reader, partner_of, start_of
-from volrecon._formats.text import decode, read_text
+from volrecon._formats.text import decode, parse_xml, read_text
 
-_TYPES = {
-    "uchar": "u1",
-    "char": "i1",
-    "ushort": "u2",
-    "short": "i2",
-    "uint": "u4",
-    "int": "i4",
-    "float": "f4",
-    "double": "f8",
-}
 _PARAMETERS = (
-    "GantryAngle", "OutOfPlaneAngle", "InPlaneAngle", "SourceToIsocenterDistance", "SourceToDetectorDistance",
-    "SourceOffsetX", "SourceOffsetY", "ProjectionOffsetX", "ProjectionOffsetY", "RadiusCylindricalDetector",
-)  # fmt: skip
+    "GantryAngle",
+    "OutOfPlaneAngle",
+    "InPlaneAngle",
+    "SourceToIsocenterDistance",
+    "SourceToDetectorDistance",
+    "SourceOffsetX",
+    "SourceOffsetY",
+    "ProjectionOffsetX",
+    "ProjectionOffsetY",
+    "RadiusCylindricalDetector",
+)
+_LARGEST = 1e12
+Parameters = dict[str, NDArray]  # a value for each view
 
 
-def is_metaimage(start: bytes) -> bool:
-    return b"ndims" in start.lower() and b"=" in start
-
-
-def open_metaimage(location: Location) -> tuple[RawImages, NDArray]:
-    """The stack, and the detector's middle, column step and row step, each as (u, v)."""
-    entries: dict[str, str] = {}
-    with location.open() as file:
-        while "elementdatafile" not in entries and file.tell() < LARGEST_HEADER and (line := file.readline(4096)):
-            key, _, value = line.decode(errors="replace").partition("=")
-            entries[key.strip().lower()] = value.strip()
-        end = file.tell()
+def _read_parameters(location: Location) -> Parameters:
+    """A value outside the projections holds for all that follow."""
+    shared: dict[str, str | None] = {}
+    views = []
+    for element in parse_xml(read_text(location), location):
+        if element.tag.lower() == "projection":
+            own = {**shared, **{part.tag.lower(): part.text for part in element}}
+            views.append([(own.get(name.lower()) or "0").replace(",", ".") for name in _PARAMETERS])
+        else:
+            shared[element.tag.lower()] = element.text
     try:
-        shape = [int(side) for side in entries["dimsize"].split()][::-1]
-        origin = entries.get("offset") or entries.get("origin") or entries.get("position") or "0 0 0"
-        spacing, start = (
-            np.array(text.split(), float)[:2] for text in (entries.get("elementspacing", "1 1 1"), origin)
-        )
-        steps = (
-            np.array(entries.get("transformmatrix", "1 0 0 0 1 0 0 0 1").split(), float).reshape(3, 3)[:2, :2]
-            * spacing[:, None]
-        )
-        middle = start + (np.array([shape[2], shape[1]]) - 1) / 2 @ steps
-        is_big = "true" in (entries.get(key, "").lower() for key in ("binarydatabyteordermsb", "elementbyteordermsb"))
-        dtype = np.dtype("<>"[is_big] + _TYPES[entries["elementtype"].lower().removeprefix("met_")])
-        name, skipped = entries["elementdatafile"], int(entries.get("headersize", 0))
-    except (LookupError, ValueError) as problem:
-        raise InputError(f"{location} is not the header of a 3D MetaImage ({problem!r}). Save it again.") from None
-    if (
-        entries.get("compresseddata", "").lower() == "true"
-        or entries.get("elementnumberofchannels", "1") != "1"
-        or skipped < 0
-    ):
-        raise InputError(f"{location} is compressed or has channels, so it cannot be read in parts. Save it plain.")
-    data, offset = (location, end) if name.upper() == "LOCAL" else (location.parent / name, skipped)
-    return RawImages(data, tuple(shape), dtype, offset), np.vstack([middle, steps])
-
-
-def read_parameters(location: Location) -> NDArray:
-    """`_PARAMETERS` for each view. A value outside the projections holds for all that follow."""
-    from defusedxml import DefusedXmlException, ElementTree
-
-    try:
-        root = ElementTree.fromstring(read_text(location).strip())
-        shared, views = dict[str, str](), []
-        for element in root:
-            if element.tag.lower() == "projection":
-                own = {**shared, **{part.tag.lower(): part.text for part in element}}
-                views.append([float((own.get(name.lower()) or "0").replace(",", ".")) for name in _PARAMETERS])
-            else:
-                shared[element.tag.lower()] = element.text
-    except DefusedXmlException:
-        raise InputError(f"{location} declares XML entities, which are never expanded. Remove them.") from None
-    except (ElementTree.ParseError, ValueError) as problem:
+        table = np.array(views, float)
+    except ValueError as problem:
         raise InputError(f"{location} is not a sound RTK geometry file ({problem}). Write it again.") from None
-    if not views or not np.isfinite(views).all():
+    if not views or not (np.abs(table) < _LARGEST).all():
         raise InputError(f"{location} holds no projections with finite values. Give RTK's geometry file.")
-    return np.array(views)
+    return dict(zip(_PARAMETERS, table.T, strict=True))
+
+
+def _columns(parameters: Parameters, *names: str) -> NDArray:
+    return np.column_stack([parameters[name] for name in names])
 
 
 def open_rtk(projections: Location, geometry: Location | None) -> Contents:
-    from scipy.spatial.transform import Rotation
-
-    images, (middle, column_step, row_step) = open_metaimage(projections)
-    contents = Contents(images, "MetaImage")
+    image = open_metaimage(projections)
+    contents = Contents(image.images, "MetaImage", warnings=image.warnings)
     if geometry is None:
-        contents.give("pixel_size", [float(np.hypot(*row_step)), float(np.hypot(*column_step))], "ElementSpacing")
+        _read_image_alone(image, contents)
         return contents
-    table, source = read_parameters(geometry), f"{geometry.name} and the image header"
     contents.format = "RTK geometry with MetaImage"
-    if len(table) != images.shape[0]:
+    parameters = _read_parameters(geometry)
+    count = len(parameters["GantryAngle"])
+    if count != image.images.shape[0]:
         raise InputError(
-            f"{geometry} has {len(table)} projections and {projections} has {images.shape[0]}. Pair them up."
+            f"{geometry} has {count} projections and {projections} has {image.images.shape[0]}. Pair them up."
         )
-    if table[:, 9].any():
+    if parameters["RadiusCylindricalDetector"].any():
         raise InputError(
             f'{geometry} has a cylindrical detector. Give a geometry file with detector = "curved" instead.'
         )
-    if images.dtype.kind == "f":
+    if image.images.dtype.kind == "f":
         contents.give("values", "line_integrals", "RTK's convention for floats")
-    if not table[:, 4].any():
-        if table[:, [1, 2, 5, 6]].any() or np.ptp(table[:, 7:9], axis=0).any() or min(column_step[0], row_step[1]) <= 0:
-            raise InputError(f"{geometry} is a parallel beam with a tilted or moving detector, which is not supported.")
-        contents.give("beam", "parallel", "SourceToDetectorDistance of 0")
-        contents.give("angles", table[:, 0], "GantryAngle")
-        contents.give("pixel_size", [row_step[1], column_step[0]], "ElementSpacing")
-        contents.give("detector_offset", (table[0, 7:9] + middle)[::-1].tolist(), source)
-        return contents
-    turns, zero = Rotation.from_euler("YXZ", table[:, :3], degrees=True), np.zeros((len(table), 1))
-    parts = (
-        table[:, [5, 6, 3]],
-        np.column_stack([table[:, 7:9] + middle, table[:, 3] - table[:, 4]]),
-        *(np.hstack([zero + step, zero]) for step in (column_step, row_step)),
-    )
-    contents.give("beam", "cone", "SourceToDetectorDistance")
-    contents.give("vectors", np.hstack([turns.apply(part)[:, [0, 2, 1]] * [1, -1, 1] for part in parts]), source)
+    if parameters["SourceToDetectorDistance"].any():
+        contents.give("beam", "cone", "SourceToDetectorDistance")
+        contents.give("vectors", _vectors(parameters, image), f"{geometry.name} and the image header")
+    else:
+        _read_parallel(geometry, parameters, image, contents)
     return contents
+
+
+def _is_upright(image: MetaImage) -> bool:
+    return bool(min(image.column_step[0], image.row_step[1]) > 0 and image.column_step[1] == image.row_step[0] == 0)
+
+
+def _read_image_alone(image: MetaImage, contents: Contents) -> None:
+    if image.has_spacing:
+        pitches = [float(np.hypot(*step)) for step in (image.row_step, image.column_step)]
+        contents.give("pixel_size", pitches, "ElementSpacing or ElementSize")
+    else:
+        contents.assume_unit_pixels()
+    if not _is_upright(image):
+        contents.warnings.append(
+            "the image's TransformMatrix or Orientation turns or flips it, and is used only with RTK's geometry. Say "
+            "the same with transpose, flip_rows and flip_columns in the geometry file."
+        )
+
+
+def _read_parallel(geometry: Location, parameters: Parameters, image: MetaImage, contents: Contents) -> None:
+    offsets = _columns(parameters, "ProjectionOffsetX", "ProjectionOffsetY")
+    is_tilted = _columns(parameters, "OutOfPlaneAngle", "InPlaneAngle", "SourceOffsetX", "SourceOffsetY").any()
+    if is_tilted or np.ptp(offsets, axis=0).any() or not _is_upright(image):
+        raise InputError(f"{geometry} is a parallel beam with a tilted or moving detector, which is not supported.")
+    contents.give("beam", "parallel", "SourceToDetectorDistance of 0")
+    contents.give("angles", parameters["GantryAngle"], "GantryAngle")
+    contents.give("pixel_size", [image.row_step[1], image.column_step[0]], "ElementSpacing")
+    across, up = offsets[0] + image.middle
+    contents.give("detector_offset", [float(up), float(across)], f"{geometry.name} and the image header")
+
+
+def _vectors(parameters: Parameters, image: MetaImage) -> NDArray:
+    from scipy.spatial.transform import Rotation
+
+    angles = _columns(parameters, "GantryAngle", "OutOfPlaneAngle", "InPlaneAngle")
+    turns = Rotation.from_euler("YXZ", angles, degrees=True)
+    depth = parameters["SourceToIsocenterDistance"] - parameters["SourceToDetectorDistance"]
+    unturned = (
+        _columns(parameters, "SourceOffsetX", "SourceOffsetY", "SourceToIsocenterDistance"),
+        np.column_stack([_columns(parameters, "ProjectionOffsetX", "ProjectionOffsetY") + image.middle, depth]),
+        np.tile([*image.column_step, 0], (len(depth), 1)),
+        np.tile([*image.row_step, 0], (len(depth), 1)),
+    )
+    return np.hstack([turns.apply(part)[:, [0, 2, 1]] * [1, -1, 1] for part in unturned])
 
 
 def _starts_geometry(start: bytes) -> bool:
@@ -148,7 +142,7 @@ def _open_from_image(location: Location, hints: Hints) -> Contents:
 
 GEOMETRY_READER = Reader(recognises=_starts_geometry, open=_open_from_geometry, takes_rtk_geometry=True)
 IMAGE_READER = Reader(
-    recognises=lambda start: is_metaimage(start[:512]),
+    recognises=is_metaimage,
     open=_open_from_image,
     container_endings=(".mha", ".mhd"),
     takes_rtk_geometry=True,

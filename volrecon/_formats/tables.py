@@ -1,0 +1,252 @@
+"""Tables of numbers as people, scanners and spreadsheets save them."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections import Counter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._errors import InputError
+from volrecon._formats.location import Location
+from volrecon._formats.readers.numbering import pattern_of, sort_by_number
+from volrecon._formats.text import read_text
+
+Lines = dict[int, str]  # by their numbers in the file
+Rows = dict[int, list[str]]
+
+_NUMBER = re.compile(r"[+-]?(\d++([.,]\d*+)?|[.,]\d++)([eE][+-]?\d++)?", re.ASCII)
+_SPELLINGS = str.maketrans({"\u2212": "-", "\u00b0": None, '"': None, "'": None})
+_ANY_SEPARATOR = re.compile(r"[,;:\s|]+")
+_SEPARATOR_BUT_COMMA = re.compile(r"[;:\s|]+")
+_QUOTED_WITH_COMMA = re.compile(r'"[+-]?\d++,\d[\deE+,.-]*+"')
+_QUOTED_CELL = re.compile(r',"[+-]?\d|\d",')
+_NO_VALUE = re.compile(r"nan?|n/a|[+-]?inf|null|none|error|\W*", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"\d ?(kv|kvp|kev|mm|um|ma|mas|ua|deg|degrees|views|angles|projections|bins)\b", re.IGNORECASE)
+_DATE = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)"
+_TIME = r"\d\d?:\d\d:\d\d(?:\.\d++|,\d{3}(?=[;\s]))?(?: ?[AP]M)?(?:Z|[+-]\d\d:?\d\d)?"
+_TIME_STAMP = re.compile(rf"(?<![\w.:])(?:(?:{_DATE})(?:[T _](?:{_TIME}|\d\d?:\d\d))?|{_TIME})(?![\w.:])")
+_IMAGE_ENDING = r"\.(?:tiff?|png|jpe?g|bmp|fits?|fts|edf|raw|bin|dat|img|prj|dcm|ima)\b"
+_BLANK = "00:00:00"  # stands for a name: it keeps its cell, and goes as a time stamp does
+_HEADINGS = {
+    "angles": re.compile("angle|theta|winkel|rotpos", re.IGNORECASE),
+    "heights": re.compile(r"height|table|\bz\b|z_|_z\b", re.IGNORECASE),
+}
+_RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.IGNORECASE)
+_MOST_TITLES = 20  # lines above the headings
+_LONGEST_ROW = 4096  # characters, in a table with names
+_FIRST_CLOCK_TIME = 1e9  # seconds since 1970, which no angle or length reaches
+
+
+def read_numbers(location: Location, per_view: int, quantity: str = "angles") -> NDArray:
+    text = read_text(location)
+    try:
+        return parse_numbers(text, per_view, quantity)
+    except InputError as problem:
+        raise InputError(f"{location}: {problem}") from None
+
+
+def parse_numbers(text: str, per_view: int, quantity: str = "angles") -> NDArray:
+    """A table [view, per_view] from text that may have titles, an index, file names, times and decimal commas.
+
+    Of a wider table with headings, the column of `quantity` is taken.
+    """
+    lines = dict(enumerate(unicodedata.normalize("NFKC", text).split("\n"), 1))
+    lines = _in_order_of_files(lines)
+    scale = 1.0
+    if per_view == 1 and quantity in _HEADINGS:
+        lines, heading = _named_column(lines, _HEADINGS[quantity])
+        scale = 180 / math.pi if quantity == "angles" and _RADIANS.search(heading) else 1.0
+    if any(_QUOTED_WITH_COMMA.search(line) and _QUOTED_CELL.search(line) for line in lines.values()):
+        # A comma in quotes separates nothing.
+        lines = {number: ";".join(_cells(line, ",")) for number, line in lines.items()}
+    lines = {number: plain for number, line in lines.items() if (plain := _plain(line))}
+    start = next((place for place, line in enumerate(lines.values()) if _is_data(line)), None)
+    if start is None:
+        raise InputError("there are no numbers in it. Give one line for each view.")
+    titles = dict(list(lines.items())[:start])
+    lines = dict(list(lines.items())[start:])
+    separator = _SEPARATOR_BUT_COMMA if _commas_are_decimal(lines, per_view, titles) else _ANY_SEPARATOR
+    rows = {number: separator.split(line) for number, line in lines.items()}
+    if titles:
+        _refuse_damaged_title(*titles.popitem(), separator, len(next(iter(rows.values()))))
+    return scale * _table(rows, per_view)
+
+
+def _plain(line: str) -> str:
+    bare = line.partition("#")[0]
+    return _TIME_STAMP.sub("", bare.translate(_SPELLINGS)).strip().strip(" \t,;|[]")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":  # a unit in brackets belongs to its heading, and a time to its date
+        return _TIME_STAMP.sub("time", re.sub(r" (?=[(\[])", "", line)).split()
+    try:
+        return next(csv.reader([line], delimiter=separator), [])
+    except csv.Error:  # which leaves the line to be judged as one cell
+        return [line]
+
+
+def _in_order_of_files(lines: Lines) -> Lines:
+    """Where lines name images: the views' lines, in the order of the views, with the names blanked."""
+    names: dict[int, str] = {}
+    for number, line in lines.items():
+        if len(line) < _LONGEST_ROW and (name := _image_name(line.partition("#")[0])):
+            names[number] = name
+    if 2 * len(names) <= sum(any(map(str.isdigit, line)) for line in lines.values()) or len(names) < 2:
+        return lines
+    usual, _ = Counter(map(pattern_of, names.values())).most_common(1)[0]
+    views = {number: name for number, name in names.items() if pattern_of(name) == usual}
+    if len(views) <= len(names) // 2:
+        views = names
+    order = list(views)
+    if len(set(views.values())) == len(views) and len(set(map(pattern_of, views.values()))) == 1:
+        numbers = {name: number for number, name in views.items()}
+        order = [numbers[name] for name in sort_by_number("its names", list(numbers))[0]]
+    first = min(names)
+    above = {number: line for number, line in lines.items() if number < first}
+    below = {number: line for number, line in lines.items() if number > first and number not in names}
+    return {**above, **{number: lines[number].replace(views[number], _BLANK) for number in order}, **below}
+
+
+def _image_name(line: str) -> str | None:
+    ending = re.search(_IMAGE_ENDING, line, re.IGNORECASE)
+    if ending is None:
+        return None
+    # Spaces belong to a name where something else separates the cells.
+    separator = next((mark for mark in '"\t;' if mark in line), "," if re.search(r"\D,|,\D", line) else " ")
+    return line[: ending.end()].rpartition(separator)[2].strip()
+
+
+def _named_column(lines: Lines, word: re.Pattern[str]) -> tuple[Lines, str]:
+    """Of a table whose headings name one column so, that column and its heading; any other lines as they are."""
+    numbered = [(number, line) for number, line in lines.items() if line.strip(" \t,;")]
+    for place, (_, line) in enumerate(numbered[:_MOST_TITLES]):
+        separator = next((mark for mark in ";\t," if mark in line), " ")
+        headings = _cells(line.lstrip("# ") if separator == " " else line, separator)
+        named = [column for column, heading in enumerate(headings) if word.search(heading)]
+        if len(named) != 1:
+            continue
+        rows = {number: row for number, row in numbered[place + 1 :] if not row.lstrip().startswith("#")}
+        if len(headings) == 1:
+            return lines, headings[0]
+        cells = {number: _cells(row, separator) for number, row in rows.items()}
+        if cells and all(len(row) == len(headings) for row in cells.values()):
+            column = {number: row[named[0]].strip().replace(",", ".") or "nan" for number, row in cells.items()}
+            first_number, first_cell = next(iter(column.items()))
+            if not _is_data(_plain(first_cell)) and not re.fullmatch(r"[(\[]?[a-z\u00b0]+[)\]]?", first_cell):
+                raise _not_a_number(first_cell, first_number)  # which is no unit either
+            return column, headings[named[0]]
+    return lines, ""
+
+
+def _is_data(line: str) -> bool:
+    return all(_NUMBER.fullmatch(cell) or cell.lower() in ("nan", "inf") for cell in _ANY_SEPARATOR.split(line))
+
+
+def _refuse_damaged_title(number: int, line: str, separator: re.Pattern[str], width: int) -> None:
+    """The line above the data may be their first, damaged, and must not be lost as a title."""
+    if _WITH_UNIT.search(line):
+        return
+    cells = separator.split(line)
+    are_numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+    has_typo = [
+        not is_number and 2 * sum(map(str.isdigit, cell)) >= max(1, len(cell))
+        for cell, is_number in zip(cells, are_numbers, strict=True)
+    ]
+    starts_as_data = are_numbers[0] or has_typo[0] or _NO_VALUE.fullmatch(cells[0])
+    has_digits = any(are_numbers) or any(has_typo)
+    is_row = len(cells) == width or (width > 1 and sum(are_numbers) + sum(has_typo) >= len(cells) / 2)
+    # "Scan 7" is a title, but a word beside a number in a table of commas or semicolons is as likely a fault.
+    is_cell = len(cells) == width and bool(re.search(r"[,;\t]", line))
+    if has_digits and is_row and (starts_as_data or is_cell):
+        raise InputError(
+            f"line {number}, {line[:40]!r}, may be a title or a damaged first row. Correct it, or put # before a title."
+        )
+
+
+def _table(rows: Rows, per_view: int) -> NDArray:
+    numbers = [[_number(cell, line) for cell in cells] for line, cells in rows.items()]
+    if len(numbers) == 1 and len(numbers[0]) % per_view == 0:
+        return np.reshape(numbers, (-1, per_view))
+    first_line = next(iter(rows))
+    width = len(rows[first_line])
+    for line, cells in rows.items():
+        if len(cells) != width:
+            raise InputError(
+                f"line {line} has {len(cells)} numbers and line {first_line} has {width}. Make them alike, and write "
+                "no marks between thousands."
+            )
+    _refuse_thousands(rows, per_view)
+    table = np.array(numbers)
+    if width > per_view:
+        table = table[:, ~(table > _FIRST_CLOCK_TIME).all(axis=0)]
+    if table.shape[1] == per_view + 1 and _is_index(table[:, 0]):
+        return table[:, 1:]
+    if table.shape[1] != per_view:
+        raise InputError(
+            f"its lines have {width} numbers each. Give {per_view} for each view, after the view's number if you "
+            "like, or put headings above the columns."
+        )
+    return table
+
+
+def _refuse_thousands(rows: Rows, per_view: int) -> None:
+    """1,500 beside 900 is one and a half or fifteen hundred, unless another number shows what the mark means."""
+    for mark in ",.":
+        grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
+        marked = [(line, cell) for line, cells in rows.items() for cell in cells if mark in cell]
+        if not marked or not all(grouped.fullmatch(cell) for _, cell in marked):
+            continue
+        for column in zip(*rows.values(), strict=True):
+            plain = [abs(float(cell.replace(",", "."))) for cell in column if mark not in cell]
+            # A point is the usual decimal mark, so it takes hundreds beside it in a table of weights to doubt that.
+            is_doubtful = mark == "," or (per_view == 2 and max(plain, default=0) >= 100)
+            if 0 < len(plain) < len(column) and is_doubtful:
+                line, cell = next((line, cell) for line, cell in marked if cell in column)
+                raise InputError(
+                    f"line {line} has {cell}, which may be {cell.replace(mark, '')} or a decimal fraction. Write no "
+                    "marks between thousands, and decimals with a point and another digit."
+                )
+
+
+def _not_a_number(cell: str, line: int) -> InputError:
+    return InputError(f"line {line} has {cell[:40]!r} where a number belongs. Correct or remove that line.")
+
+
+def _number(cell: str, line: int) -> float:
+    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
+    if not math.isfinite(value):
+        raise _not_a_number(cell, line)
+    return value
+
+
+def _is_index(column: NDArray) -> bool:
+    return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
+
+
+def _commas_are_decimal(lines: Lines, per_view: int, titles: Lines) -> bool:
+    joined = "\n".join(lines.values())
+    if "," not in joined or re.search(r",\s|\s,|,[+-]|,\d++,", joined):
+        return False
+    if re.search(r"[;:\t |]", joined):
+        return "." not in joined or not re.search(r"\.\d*+,|,\d*+\.", joined)
+    if "." in joined or per_view > 1:
+        return False
+    if not all("," in line for line in lines.values()):
+        return True
+    # "3,5" on every line is three and a half, or view 3 at 5 degrees.
+    pairs = np.array([[_number(cell, number) for cell in line.split(",", 1)] for number, line in lines.items()])
+    has_two_headings = bool(titles) and "," in list(titles.values())[-1]
+    if len(lines) == 1 or (has_two_headings and _is_index(pairs[:, 0])):
+        return False
+    if not _is_index(pairs[:, 0]) or np.ptp(pairs[:, 1]) == 0:
+        return True
+    if np.ptp(np.diff(pairs[:, 1])) == 0 and len(lines) > 10:
+        return False
+    raise InputError(
+        f"a line such as '{list(lines.values())[-1]}' may be one angle with a decimal comma, or a view number and an "
+        "angle. Use decimal points, or semicolons between the columns."
+    )
