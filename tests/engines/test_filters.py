@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from volrecon._engines.filters import RampFilter
+from volrecon._engines.filters import DetectorRow, RampFilter
 
 # The window at half the cut-off.
 HALFWAY = {"ram-lak": 1, "shepp-logan": 0.9003, "cosine": 0.7071, "hamming": 0.54, "hann": 0.5}
@@ -16,7 +16,7 @@ def filtered_row(ramp, row):
 def gain(window, cutoff, share_of_nyquist):
     positions = np.arange(-400, 401)
     wave = np.cos(np.pi * share_of_nyquist * positions) * np.exp(-((positions / 90) ** 2))
-    return filtered_row(RampFilter(801, 0.5, range(801), window, cutoff), wave)[400]
+    return filtered_row(RampFilter(DetectorRow(801, 0.5), range(801), window, cutoff), wave)[400]
 
 
 @pytest.mark.parametrize("window", HALFWAY)
@@ -33,6 +33,6 @@ def test_nothing_passes_above_the_cutoff(window):
 
 def test_columns_beyond_the_detector_do_not_wrap_round():
     impulse = np.eye(20, dtype="f4")[3]
-    filtered = filtered_row(RampFilter(20, 1.0, range(-30, 50), "ram-lak", 1.0), impulse)
+    filtered = filtered_row(RampFilter(DetectorRow(20, 1.0), range(-30, 50), "ram-lak", 1.0), impulse)
     expected = [0.25 if lag == 0 else -(lag % 2) / (np.pi * lag) ** 2 for lag in range(-33, 47)]
     np.testing.assert_allclose(filtered, expected, atol=1e-7)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from volrecon._kernels import isa
-from volrecon._kernels.cone import Support, add_cone
-from volrecon._kernels.helix import add_helix
+from volrecon._kernels.cone import Beam, add_cone
+from volrecon._kernels.helix import HalfTurns, add_helix
 from volrecon._kernels.helix_cells import Helix, Taper
 from volrecon._kernels.layout import Block
 from volrecon._kernels.sampling import CURVED, FLAT, PARALLEL, Detector
@@ -87,7 +87,7 @@ def test_cone_at_any_ratio_of_voxel_to_pixel(shape, taps, power, rows_a_slice):
     views = rng.normal(size=(37, COLUMNS, rows)).astype(f32)
     views[:, :, :2] = views[:, :, -2:] = 0
     detector = Detector(shape, f32(39.3), f32(80), f32(rows / 2 + 3), f32(RADIUS * rows_a_slice), 5, 3)
-    add_cone(block, views, table(angles, heights), detector, taps, power, Support())
+    add_cone(block, views, table(angles, heights), Beam(detector, power), taps)
     expected = 0
     for angle, height, view in zip(angles, heights, views, strict=True):
         place, distance = landing(angle, shape)
@@ -109,7 +109,7 @@ def test_helix(shape, taps, spacing, rows_a_slice):
     taper = Taper(f32(middle), f32(scale), f32(1.5), f32(0))
     helix = Helix(f32(RADIUS), f32(rise), f32(spacing), f32(odd_shift), 1, taper)
     phases = rng.random(angles.shape[1])
-    add_helix(block, views, angles[0] - np.pi, phases, heights, detector, taps, helix)
+    add_helix(block, HalfTurns(views, heights, angles[0] - np.pi, phases), detector, taps, helix)
     columns, expected = np.arange(COLUMNS), 0
     for direction, angle in enumerate(angles[0] - np.pi):
         across, along = frame(angle)

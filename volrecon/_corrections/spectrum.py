@@ -1,4 +1,7 @@
-"""Beam hardening in water."""
+"""Beam hardening in water.
+
+A ray with the ideal line integral p measures -ln(sum of share(E) exp(-p mu(E) / mu(mean energy))) over the energies E.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,17 +13,39 @@ from volrecon._errors import InputError
 
 # keV: cm^2/g, with coherent scattering, from the NIST tables of Hubbell and Seltzer.
 _WATER = {
-    5: 42.58, 6: 24.64, 8: 10.37, 10: 5.329, 15: 1.673, 20: 0.8096, 30: 0.3756, 40: 0.2683, 50: 0.2269, 60: 0.2059,
-    80: 0.1837, 100: 0.1707, 150: 0.1505, 200: 0.1370, 300: 0.1186, 400: 0.1061, 500: 0.09687, 600: 0.08956,
-    800: 0.07865, 1000: 0.07072,
-}  # fmt: skip
+    5: 42.58,
+    6: 24.64,
+    8: 10.37,
+    10: 5.329,
+    15: 1.673,
+    20: 0.8096,
+    30: 0.3756,
+    40: 0.2683,
+    50: 0.2269,
+    60: 0.2059,
+    80: 0.1837,
+    100: 0.1707,
+    150: 0.1505,
+    200: 0.1370,
+    300: 0.1186,
+    400: 0.1061,
+    500: 0.09687,
+    600: 0.08956,
+    800: 0.07865,
+    1000: 0.07072,
+}
+_MM_A_CM = 10
+_NEGLIGIBLE = 1e-7  # of the greatest weight
+_CURVE_POINTS = 4000
+_CURVE_RANGE = (-2.0, 60.0)  # of ideal line integrals
 
 
 def water_attenuation(energies: NDArray | float) -> NDArray:
     """In 1/mm at energies in keV."""
     from scipy.interpolate import PchipInterpolator
 
-    return np.exp(PchipInterpolator(np.log(list(_WATER)), np.log(list(_WATER.values())))(np.log(energies))) / 10
+    log_log = PchipInterpolator(np.log(list(_WATER)), np.log(list(_WATER.values())))
+    return np.exp(log_log(np.log(energies))) / _MM_A_CM
 
 
 @dataclass(frozen=True)
@@ -34,7 +59,8 @@ class Spectrum:
     def from_table(cls, table: NDArray) -> "Spectrum":
         if table.ndim != 2 or table.shape[1] != 2 or (table[:, 1] < 0).any() or not table[:, 1].sum() > 0:
             raise InputError("a spectrum is pairs of an energy in keV and a weight that is not negative.")
-        energies, weights = table[table[:, 1] > 1e-7 * table[:, 1].max()].T
+        matters = table[:, 1] > _NEGLIGIBLE * table[:, 1].max()
+        energies, weights = table[matters].T
         if energies.min() < min(_WATER) or energies.max() > max(_WATER):
             raise InputError(f"the spectrum runs from {energies.min():g} to {energies.max():g}; give 5 to 1000 keV.")
         return cls(tuple(energies.tolist()), tuple((weights / weights.sum()).tolist()))
@@ -48,7 +74,8 @@ class Spectrum:
     def _curve(self) -> tuple[NDArray, NDArray]:
         from scipy.special import logsumexp
 
-        ideal = np.concatenate([[-2.0], np.linspace(0, 1, 4000) ** 2 * 60])
+        lowest, highest = _CURVE_RANGE
+        ideal = np.concatenate([[lowest], np.linspace(0, 1, _CURVE_POINTS) ** 2 * highest])  # densest where it bends
         rates = water_attenuation(np.array(self.energies)) / self.water
         measured = -logsumexp(-np.maximum(ideal, 0)[:, None] * rates, b=self.shares, axis=1)
         measured[0] = ideal[0] * np.dot(rates, self.shares)  # noise in air stays linear

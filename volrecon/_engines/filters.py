@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._geometry.orbit import Orbit
 from volrecon._kernels.convolution import Convolution
 
 # Of the frequency over the cut-off.
@@ -19,6 +21,21 @@ WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
 }
 Window = str | Callable[[NDArray], NDArray]  # one of those by name, or the user's own
 _ONE = np.ones(1, np.float32)
+_CYLINDER_TAIL_SHARE = 0.75  # of a row's length, over which it is continued as a cylinder
+_MOST_EDGE_COLUMNS = 12  # that give the slope at a row's end
+_LAST_FADE = 8  # columns, over which a cylinder that is too long is brought to zero
+_WIDEST_LAG = 3.0  # radians; the curved kernel has a pole at pi
+
+
+class DetectorRow(NamedTuple):
+    columns: int
+    pitch: float
+    angle_step: float = 0.0  # between the columns of a curved detector; 0 for a flat one
+
+    @classmethod
+    def of(cls, orbit: Orbit) -> "DetectorRow":
+        angle_step = orbit.column_pitch / orbit.source_to_detector if orbit.curved else 0.0
+        return cls(orbit.columns, orbit.column_pitch, angle_step)
 
 
 def window_at(frequencies: NDArray, window: Window, cutoff: float) -> NDArray:
@@ -29,7 +46,10 @@ def window_at(frequencies: NDArray, window: Window, cutoff: float) -> NDArray:
 
 
 class RampFilter:
-    """Filters rows of `columns` samples and returns the `wanted` columns, which may lie beyond the detector.
+    """Filters rows and returns the `wanted` columns, which may lie beyond the detector.
+
+    The kernel is 1/4 at lag 0, -1 / (pi n)^2 at odd lags n and 0 at even ones, over the pitch (Ramachandran and
+    Lakshminarayanan, 1971). On a curved detector it is multiplied by (g / sin g)^2, where g is the lag as an angle.
 
     Each row is first continued from its end values down to zero over a quarter of its length. That changes nothing
     where the ends are air, and removes the bright rim of a truncated object.
@@ -37,18 +57,14 @@ class RampFilter:
 
     _tail_share = 0.25
 
-    def __init__(
-        self, columns: int, pitch: float, wanted: range, window: Window, cutoff: float, angle_step: float = 0.0,
-        chord_rate: float = 0.0,
-    ) -> None:  # fmt: skip
-        """`angle_step` is the angle between the columns of a curved detector, and 0 for a flat one.
-
-        With a `chord_rate`, twice the attenuation times the distance between rays, rows continue as cylinders do.
-        """
+    def __init__(self, row: DetectorRow, wanted: range, window: Window, cutoff: float, chord_rate: float = 0.0) -> None:
+        """With a `chord_rate`, twice the attenuation times the distance between rays, rows continue as cylinders do."""
+        self.wanted = wanted
         self.chord_rate = chord_rate
-        self._columns, self._pitch, self._angle_step = columns, pitch, angle_step
-        self._window, self._cutoff, self.wanted = window, cutoff, wanted
-        self._tail = int(columns * (0.75 if chord_rate else self._tail_share))
+        self._columns, self._pitch, self._angle_step = row
+        self._window = window
+        self._cutoff = cutoff
+        self._tail = int(row.columns * (_CYLINDER_TAIL_SHARE if chord_rate else self._tail_share))
 
     def _kernel(self, lags: NDArray) -> NDArray:
         # Sampled in space: sampling |f| instead would shift the mean of the image.
@@ -63,8 +79,10 @@ class RampFilter:
         lags = np.arange(self.wanted.start - self._columns - self._tail + 1, self.wanted.stop + self._tail)
         length = 2 ** math.ceil(math.log2(2 * np.abs(lags).max() + 2))
         window = window_at(2 * np.fft.rfftfreq(length), self._window, self._cutoff)
-        kernel = np.fft.irfft(np.fft.rfft(self._kernel(np.fft.fftfreq(length, 1 / length))) * window)[lags]
-        kernel *= self._curvature(np.clip(lags * self._angle_step, -3.0, 3.0))
+        every_lag = np.fft.fftfreq(length, 1 / length)
+        response = np.fft.rfft(self._kernel(every_lag)) * window
+        kernel = np.fft.irfft(response)[lags]
+        kernel *= self._curvature(np.clip(lags * self._angle_step, -_WIDEST_LAG, _WIDEST_LAG))
         return Convolution(kernel, self._columns + 2 * self._tail)
 
     def _fades(self, rows: NDArray) -> NDArray:
@@ -72,17 +90,23 @@ class RampFilter:
         steps = np.arange(1, self._tail + 1, dtype=np.float32)
         if not self.chord_rate:
             return np.cos(math.pi / 2 * steps[None, None] / (self._tail + 1)) ** 2
-        # Hsieh and others (2004). Through a cylinder, p^2 is a parabola whose curvature the attenuation gives.
-        inwards = np.arange(max(2, min(self._columns // 8, 12)), dtype=np.float32)
-        fades = []
-        for edge in (rows[:, : len(inwards)], rows[:, : -len(inwards) - 1 : -1]):
-            straightened = edge**2 + (self.chord_rate * inwards) ** 2
-            slopes = (straightened * (inwards - inwards.mean())).sum(axis=1, keepdims=True) / (
-                inwards.var() * len(inwards)
-            )
-            drops = (np.maximum(slopes, 0) * steps + (self.chord_rate * steps) ** 2) / (edge[:, :1] ** 2 + 1e-20)
-            fades.append(np.sqrt(np.maximum(1 - drops, 0)) * np.minimum(1, (self._tail + 1 - steps) / 8))
-        return np.stack(fades, axis=1)
+        count = max(2, min(self._columns // 8, _MOST_EDGE_COLUMNS))
+        edges = (rows[:, :count], rows[:, ::-1][:, :count])
+        return np.stack([self._cylinder_fade(edge, steps) for edge in edges], axis=1)
+
+    def _cylinder_fade(self, edge: NDArray, steps: NDArray) -> NDArray:
+        """`edge` is [row, columns from the end inwards], and `steps` count outwards.
+
+        Through a cylinder, p^2 is a parabola whose curvature the attenuation gives (Hsieh and others, 2004):
+        p(k)^2 = p(0)^2 - slope k - (chord_rate k)^2. The slope is fitted by least squares.
+        """
+        inwards = np.arange(edge.shape[1], dtype=np.float32)
+        straightened = edge**2 + (self.chord_rate * inwards) ** 2
+        moments = (straightened * (inwards - inwards.mean())).sum(axis=1, keepdims=True)
+        slopes = moments / (inwards.var() * len(inwards))
+        drops = np.maximum(slopes, 0) * steps + (self.chord_rate * steps) ** 2
+        remaining = np.maximum(1 - drops / (edge[:, :1] ** 2 + 1e-20), 0)
+        return np.sqrt(remaining) * np.minimum(1, (self._tail + 1 - steps) / _LAST_FADE)
 
     def apply(
         self, images: NDArray, filtered: NDArray, view_weights: NDArray = _ONE, pixel_weights: NDArray = _ONE
@@ -96,7 +120,10 @@ class RampFilter:
 
 
 class HilbertFilter(RampFilter):
-    """For a derivative, whose sample j lies between columns j and j + 1. It is not continued beyond its ends."""
+    """For a derivative, whose sample j lies between columns j and j + 1. It is not continued beyond its ends.
+
+    The kernel is 1 / (pi lag), times g / sin g on a curved detector (Noo, Pack and Heuscher, 2003).
+    """
 
     _tail_share = 0.0
 

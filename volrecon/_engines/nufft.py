@@ -11,7 +11,9 @@ from volrecon._kernels.isa import WIDEST, lane_numbers
 from volrecon._kernels.layout import aligned_zeros
 
 GROUP = WIDEST // 2  # images whose complex values fill one vector
-_PHASES = 4096
+_PHASES = 4096  # places between two cells at which the kernel is tabulated
+_PHASE_STRIDE = 64  # fewer will do for its transform
+_Y, _X, _IS_MIRRORED = range(3)
 
 
 def tap_offsets(taps: int) -> NDArray:
@@ -20,15 +22,22 @@ def tap_offsets(taps: int) -> NDArray:
 
 
 def kaiser_bessel(taps: int, oversampling: float) -> NDArray:
-    """The kernel [phase, tap], with the shape that Beatty, Nishimura and Pauly (2005) give."""
+    """The kernel [phase, tap], with the shape that Beatty, Nishimura and Pauly (2005) give.
+
+    K(d) = I0(b sqrt(1 - (2 d / taps)^2)) / I0(b), with b = pi sqrt((taps (1 - 1 / (2 oversampling)))^2 - 0.8).
+    """
     shape = math.pi * math.sqrt((taps / oversampling * (oversampling - 0.5)) ** 2 - 0.8)
-    return (np.i0(shape * np.sqrt(1 - (2 * tap_offsets(taps) / taps) ** 2)) / np.i0(shape)).astype(np.float32)
+    distances = 2 * tap_offsets(taps) / taps
+    kernel = np.i0(shape * np.sqrt(1 - distances**2)) / np.i0(shape)
+    return kernel.astype(np.float32)
 
 
 def apodisation(table: NDArray, cycles: NDArray) -> NDArray:
     """The transform of a kernel, at positions given as shares of the period."""
-    offsets, weights = tap_offsets(table.shape[1])[32::64].ravel(), table[32::64].ravel()
-    return np.cos(2 * math.pi * np.outer(cycles, offsets)) @ weights / (_PHASES / 64)
+    phases = slice(_PHASE_STRIDE // 2, None, _PHASE_STRIDE)
+    offsets = tap_offsets(table.shape[1])[phases].ravel()
+    weights = table[phases].ravel()
+    return np.cos(2 * math.pi * np.outer(cycles, offsets)) @ weights / (_PHASES / _PHASE_STRIDE)
 
 
 class Gridder:
@@ -38,15 +47,21 @@ class Gridder:
     """
 
     def __init__(self, kys: NDArray, kxs: NDArray, shape: tuple[int, ...], taps: int, oversampling: float) -> None:
-        self._shape, self._table, self._taps = shape, kaiser_bessel(taps, oversampling), taps
+        self._shape = shape
+        self._taps = taps
+        self._table = kaiser_bessel(taps, oversampling)
         self._size = self.size_for(shape, taps, oversampling)
+        height, length = self._size
         # The images are real, so a frequency on the left is spread as its conjugate on the right.
         kxs = (kxs + 0.5) % 1 - 0.5
+        is_mirrored = kxs < 0
+        kys = np.where(is_mirrored, -kys, kys)
         self._places = np.empty((*kxs.shape, 3), np.float32)
-        self._places[..., 0] = (np.where(kxs < 0, -kys, kys) * self._size[0] + 1 - taps / 2) % self._size[0]
-        self._places[..., 1], self._places[..., 2] = np.abs(kxs) * self._size[1] + 1 + taps / 2, kxs < 0
-        self._places[..., 0] %= self._size[0]  # rounding may have reached the end
-        self._grid = aligned_zeros((self._size[0], self._size[1] // 2 + 2 * taps + 1, GROUP), np.complex64)
+        self._places[..., _Y] = (kys * height + 1 - taps / 2) % height
+        self._places[..., _Y] %= height  # rounding may have reached the end
+        self._places[..., _X] = np.abs(kxs) * length + 1 + taps / 2
+        self._places[..., _IS_MIRRORED] = is_mirrored
+        self._grid = aligned_zeros((height, length // 2 + 2 * taps + 1, GROUP), np.complex64)
         self._pixels = [np.arange(count) - count // 2 for count in shape]
         gains = [
             size / apodisation(self._table, pixels / size)
@@ -56,27 +71,28 @@ class Gridder:
 
     @staticmethod
     def size_for(shape: tuple[int, ...], taps: int, oversampling: float) -> list[int]:
-        return [
-            2 * scipy.fft.next_fast_len(max(math.ceil(count * oversampling / 2), 2 * taps + 2), real=True)
-            for count in shape
-        ]
+        halves = [max(math.ceil(count * oversampling / 2), 2 * taps + 2) for count in shape]
+        return [2 * scipy.fft.next_fast_len(half, real=True) for half in halves]
 
     def images(self, values: NDArray, images: NDArray) -> None:
         """Fill `images` [image, y, x] from complex64 `values` [line, sample, GROUP]."""
-        grid, taps, half = self._grid, self._taps, self._size[1] // 2
+        grid = self._grid
+        taps = self._taps
+        half = self._size[1] // 2
         signs = np.resize(np.array([1, -1], np.float32), WIDEST)
         spread(values.view(np.float32), self._places, self._table, signs, grid.view(np.float32), lane_numbers())
-        mirrored_rows, right = -np.arange(len(grid)) % len(grid), grid[:, taps : taps + half + 1]
-        for edge, target in (
-            (grid[:, : taps + 1], right[:, : taps + 1]),
-            (grid[:, taps + half :], right[:, half - taps :]),
-        ):
-            target += edge[mirrored_rows, ::-1].conj()
+        # What was spread beyond frequency 0 and beyond the Nyquist frequency is folded back as its conjugate.
+        mirrored_rows = -np.arange(len(grid)) % len(grid)
+        right = grid[:, taps : taps + half + 1]
+        right[:, : taps + 1] += grid[:, : taps + 1][mirrored_rows, ::-1].conj()
+        right[:, half - taps :] += grid[:, taps + half :][mirrored_rows, ::-1].conj()
         columns = scipy.fft.ifft(right[:, :, : len(images)], axis=0, overwrite_x=True)
-        middle, lines = self._shape[1] // 2, np.empty((len(images), half + 1), np.complex64)
+        middle = self._shape[1] // 2
+        lines = np.empty((len(images), half + 1), np.complex64)
         for y, row in enumerate(self._pixels[0].tolist()):
             lines[:] = columns[row].T
-            whole, gains = scipy.fft.irfft(lines, self._size[1]), self._gains[y]
+            whole = scipy.fft.irfft(lines, self._size[1])
+            gains = self._gains[y]
             np.multiply(whole[:, self._size[1] - middle :], gains[:middle], out=images[:, y, :middle])
             np.multiply(whole[:, : self._shape[1] - middle], gains[middle:], out=images[:, y, middle:])
         grid.fill(0)

@@ -30,6 +30,20 @@ def shape_of(box: Box) -> Shape:
     return tuple(part.stop - part.start for part in box)
 
 
+def whole_box(shape: Shape) -> Box:
+    return tuple(slice(0, side) for side in shape)
+
+
+def placed_in(outer: Box, box: Box) -> Box:
+    """`box`, which counts from the start of `outer`, counted as `outer` is."""
+    return tuple(slice(o.start + part.start, o.start + part.stop) for o, part in zip(outer, box, strict=True))
+
+
+def relative_to(outer: Box, box: Box) -> Box:
+    """The inverse of `placed_in`."""
+    return tuple(slice(part.start - o.start, part.stop - o.start) for o, part in zip(outer, box, strict=True))
+
+
 def runs(start: int, stop: int, length: int) -> Iterator[slice]:
     return (slice(first, min(first + length, stop)) for first in range(start, stop, length))
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._geometry.boxes import Values
-from volrecon._geometry.grid import centred
+from volrecon._geometry.grid import Field, centred
 
 TURN = 2 * math.pi
 _WIDEST_FAN_ANGLE = math.pi / 2 - 1e-6  # keeps the tangent finite for points beside or behind the source
@@ -128,6 +128,10 @@ class Orbit:
     def pitch(self) -> float:
         """The feed over the detector's height at the axis."""
         return abs(self.feed) / (self.rows * self.row_pitch * self.row_shrink)
+
+    def field(self, radius: float, bottom: float, top: float) -> Field:
+        """This cylinder, with the detector's resolution at the axis."""
+        return Field(radius, bottom, top, self.row_pitch * self.row_shrink, self.pixel_at_axis)
 
     def level_distance(self, u: Values) -> Values:
         """From the source to the detector at `u`, seen from above."""

@@ -1,20 +1,28 @@
-"""Back-projection of cone-beam views from sources on a circle or a helix."""
+"""Back-projection of cone-beam views from sources on a circle or a helix.
+
+f(x, y, z) += g(column(x, y), central row + row scale * (z - source's z) / L) / L^power, for each filtered view g, where
+L is the line's distance from the source. The power is 2 for Feldkamp, Davis and Kress (1984), and 1 for Katsevich.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._kernels.isa import WIDEST, lane_numbers
+from volrecon._kernels.isa import WIDEST
 from volrecon._kernels.jit import inline, kernel
-from volrecon._kernels.layout import Block, aligned_zeros, with_rows
+from volrecon._kernels.layout import Block, Lines, aligned_zeros, with_rows
 from volrecon._kernels.sampling import (
     BATCH,
     HEIGHT,
     TILE,
+    Batch,
+    Columns,
+    Constants,
     Detector,
     batches,
     clamp,
+    constants_for,
     fits_window,
     line_of,
     locate,
@@ -24,8 +32,10 @@ from volrecon._kernels.sampling import (
     tile_count,
 )
 from volrecon._kernels.vector import (
-    Floats,
-    Pointer,
+    FloatPointer,
+    IntPointer,
+    Real,
+    Vector,
     advance,
     fma,
     fraction,
@@ -44,129 +54,199 @@ from volrecon._kernels.vector import (
 )
 
 _GROUP = 4  # vectors of slices that share one pass over the views
-_SLOPE, _INTERCEPT, _WEIGHTS = 0, BATCH, 2 * BATCH  # the float work array
-_OFFSET, _WINDOWS = 0, BATCH  # the integer one
+_FAR = 1e9  # rows or slices
+# The rows of the float work array and of the integer one, which hold a value for each view.
+_SLOPE, _INTERCEPT, _WEIGHTS = range(0, 3 * BATCH, BATCH)
+_OFFSET, _WINDOWS = range(0, 2 * BATCH, BATCH)
 
 
 class Support(NamedTuple):
     """Views are zero below row `bottom + bottom_slope * column`, and likewise above the top."""
 
-    bottom: np.float32 = np.float32(-1e9)
+    bottom: np.float32 = np.float32(-_FAR)
     bottom_slope: np.float32 = np.float32(0)
-    top: np.float32 = np.float32(1e9)
+    top: np.float32 = np.float32(_FAR)
     top_slope: np.float32 = np.float32(0)
 
 
-def add_cone(
-    block: Block, views: NDArray, table: NDArray, detector: Detector, taps: int, power: int, support: Support
-) -> None:
-    """Add filtered `views` [view, column, row], weighted by one over the distance to the `power` of 1 or 2.
+class Beam(NamedTuple):
+    detector: Detector
+    power: int  # of the distance that divides a view: 1 or 2
+    support: Support = Support()
+
+
+class _Work(NamedTuple):
+    ints: NDArray
+    floats: NDArray
+
+
+class _Views(NamedTuple):
+    """A batch, and in the work arrays how the present line of voxels meets each of its views."""
+
+    data: FloatPointer  # where row 0 of the first column would be
+    table: FloatPointer
+    view_count: int
+    columns: int
+    rows: int
+    low: int  # the first row that was read
+    taps: int
+    ints: IntPointer
+    floats: FloatPointer
+
+
+def add_cone(block: Block, views: NDArray, table: NDArray, beam: Beam, taps: int) -> None:
+    """Add filtered `views` [view, column, row].
 
     A voxel beyond the rows that were read gets the nearest row or nothing, so those rows must be zero if it is kept.
     """
-    work = aligned_zeros((1 + _GROUP, BATCH), np.int32), aligned_zeros((2 + taps, BATCH))
-    for batch, batch_table in batches(views, table, taps):
-        padded = with_rows(batch, max(batch.shape[2], 2 * WIDEST))
-        lines = block.sums, block.spans, block.ys, block.xs, block.first_slice
-        _add_cone(*lines, padded, batch_table, detector, support, power, *work, lane_numbers(), (0,) * taps)
+    work = _Work(ints=aligned_zeros((1 + _GROUP, BATCH), np.int32), floats=aligned_zeros((2 + taps, BATCH)))
+    constants = constants_for(taps)
+    for batch in batches(views, table, taps):
+        padded = with_rows(batch.views, max(views.shape[2], 2 * WIDEST))
+        _add_cone(block.lines, Batch(padded, batch.table), beam, work, constants)
 
 
 @inline
-def _store_windows(lanes: Floats, ints: Pointer, floats: Pointer, z: float, low: int, high: int) -> None:
+def _aim(lanes: Vector, views: _Views, beam: Beam, x: float, y: float, first_slice: Real) -> tuple[Real, int, int]:
+    """Note how the line at (x, y) meets each view.
+
+    Returns the most rows for a slice, and the start and the end of the slices that any view adds to.
+    """
+    detector, power, support = beam
+    floats = views.floats
+    steepest = splat(lanes, 0.0)
+    lowest = splat(lanes, -_FAR)  # negated, so that `greatest` finds it
+    highest = splat(lanes, -_FAR)
+    for at in range(0, BATCH, width(lanes)):
+        column, nearness = locate(lanes, advance(views.table, at), x, y, detector)
+        gain = nearness * nearness if power == 2 else nearness
+        weights = advance(floats, _WEIGHTS + at)
+        first = store_taps(weights, column, gain, detector.first_column, views.columns, views.taps)
+        store(views.ints, _OFFSET + at, (whole(lanes + at) * views.columns + first) * views.rows)
+
+        slope = nearness * detector.row_scale
+        height = load(lanes, views.table, HEIGHT * BATCH + at)
+        store(floats, _SLOPE + at, slope)
+        store(floats, _INTERCEPT + at, detector.central_row - slope * height)
+
+        bottom = maximum(fma(column, support.bottom_slope, support.bottom), views.low)
+        top = minimum(fma(column, support.top_slope, support.top), views.low + views.rows)
+        run = 1.0 / slope
+        steepest = maximum(slope, steepest)
+        lowest = maximum(fma(run, detector.central_row - bottom, first_slice - height), lowest)
+        highest = maximum(fma(run, top - detector.central_row, height - first_slice), highest)
+    return greatest(steepest), int(0.99 - greatest(lowest)), int(greatest(highest) + 1.01)
+
+
+@inline
+def _store_windows(lanes: Vector, windows: IntPointer, views: _Views, z: Real) -> None:
     """For each view, the first of the rows that the vector of slices from `z` on needs.
 
     Where they allow it, the window starts a whole number of vectors into the column: an aligned load is one, not two.
     """
     step = width(lanes)
     for at in range(0, BATCH, step):
-        slope, intercept = load(lanes, floats, _SLOPE + at), load(lanes, floats, _INTERCEPT + at)
-        first = clamp(fma(slope, z, intercept), low, high - 2 * step)
-        aligned = first - fraction((first - low) * (1 / step)) * step
-        spare = aligned + (2 * step - 1.01) - fma(slope, z + (step - 1), intercept)
-        store(ints, at, whole(where_positive(spare, aligned + 0.5, first)))
+        slope = load(lanes, views.floats, _SLOPE + at)
+        intercept = load(lanes, views.floats, _INTERCEPT + at)
+        first = clamp(fma(slope, z, intercept), views.low, views.low + views.rows - 2 * step)
+        last = fma(slope, z + (step - 1), intercept)
+        aligned = first - fraction((first - views.low) * (1 / step)) * step
+        spare = aligned + (2 * step - 1.01) - last
+        store(windows, at, whole(where_positive(spare, aligned + 0.5, first)))
 
 
 @inline
-def _rows(z: Floats, floats: Pointer, low: int, high: int) -> Floats:
-    return clamp(fma(z, floats[_SLOPE], floats[_INTERCEPT]), low, high - 1.001)
+def _landing(zs: Vector, views: _Views, view: int) -> tuple[Vector, Columns]:
+    """The rows and the columns at which the slices `zs` of the line meet a view."""
+    own = advance(views.floats, view)
+    rows = clamp(fma(zs, own[_SLOPE], own[_INTERCEPT]), views.low, views.low + views.rows - 1.001)
+    first = advance(views.data, views.ints[_OFFSET + view])
+    return rows, Columns(first, views.rows, advance(own, _WEIGHTS), views.taps)
 
 
 @inline
-def _add_vectors(lanes: Floats, line: Pointer, z: float, members: int, scan: tuple, taps: int) -> None:
-    """Add the views to as many as four vectors of slices, in one pass."""
-    (data, count, rows, low, ints, floats), step = scan, width(lanes)
-    high, za = low + rows, lanes + z
+def _windowed(zs: Vector, views: _Views, view: int, window: int) -> Vector:
+    rows, columns = _landing(zs, views, view)
+    return sample_window(rows, window, columns)
+
+
+@inline
+def _add_vectors(lanes: Vector, line: FloatPointer, z: Real, members: int, views: _Views) -> None:
+    """Add the views to as many as four vectors of slices, a to d, in one pass."""
+    step = width(lanes)
     for member in range(members):
-        _store_windows(lanes, advance(ints, _WINDOWS + member * BATCH), floats, z + member * step, low, high)
-    zb, zc, zd = za + step, za + 2 * step, za + 3 * step
-    at = min(1, members - 1) * step, min(2, members - 1) * step, (members - 1) * step
-    a, b, c, d = load(lanes, line, 0), load(lanes, line, at[0]), load(lanes, line, at[1]), load(lanes, line, at[2])
-    for view in range(count):
-        own, starts = advance(floats, view), advance(ints, _WINDOWS + view)
-        source, weights = advance(data, ints[_OFFSET + view]), advance(own, _WEIGHTS)
-        a = a + sample_window(_rows(za, own, low, high), starts[0], source, rows, weights, taps)
+        _store_windows(lanes, advance(views.ints, _WINDOWS + member * BATCH), views, z + member * step)
+    za = lanes + z
+    zb = za + step
+    zc = za + 2 * step
+    zd = za + 3 * step
+    at_b = min(1, members - 1) * step
+    at_c = min(2, members - 1) * step
+    at_d = (members - 1) * step
+    a = load(lanes, line, 0)
+    b = load(lanes, line, at_b)
+    c = load(lanes, line, at_c)
+    d = load(lanes, line, at_d)
+    for view in range(views.view_count):
+        windows = advance(views.ints, _WINDOWS + view)
+        a = a + _windowed(za, views, view, windows[0])
         if members > 1:
-            b = b + sample_window(_rows(zb, own, low, high), starts[BATCH], source, rows, weights, taps)
+            b = b + _windowed(zb, views, view, windows[BATCH])
         if members > 2:
-            c = c + sample_window(_rows(zc, own, low, high), starts[2 * BATCH], source, rows, weights, taps)
+            c = c + _windowed(zc, views, view, windows[2 * BATCH])
         if members > 3:
-            d = d + sample_window(_rows(zd, own, low, high), starts[3 * BATCH], source, rows, weights, taps)
+            d = d + _windowed(zd, views, view, windows[3 * BATCH])
     # Absent members share the place of the last, which is therefore stored after them.
-    store(line, at[2], d)
-    store(line, at[1], c)
-    store(line, at[0], b)
+    store(line, at_d, d)
+    store(line, at_c, c)
+    store(line, at_b, b)
     store(line, 0, a)
 
 
 @kernel
-def _add_cone(
-    sums: NDArray, spans: NDArray, ys: NDArray, xs: NDArray, first_slice: float, views: NDArray, table: NDArray,
-    detector: Detector, support: Support, power: int, ints_array: NDArray, floats_array: NDArray, numbers: tuple,
-    tap_marks: tuple,
-) -> None:  # fmt: skip
-    lanes, step, taps = from_tuple(numbers), len(numbers), len(tap_marks)
-    count, columns, rows = views.shape
-    low, high = detector.first_row, detector.first_row + rows
-    data, ints, floats = advance(pointer(views), -low), pointer(ints_array), pointer(floats_array)
+def _add_cone(lines: Lines, batch: Batch, beam: Beam, work: _Work, constants: Constants) -> None:
+    sums, spans, ys, xs, first_slice = lines
+    lanes = from_tuple(constants.lane_numbers)
+    step = width(lanes)
+    depth = sums.shape[2]
+    count, columns, rows = batch.views.shape
+    views = _Views(
+        data=advance(pointer(batch.views), -beam.detector.first_row),
+        table=pointer(batch.table),
+        view_count=count,
+        columns=columns,
+        rows=rows,
+        low=beam.detector.first_row,
+        taps=len(constants.tap_marks),
+        ints=pointer(work.ints),
+        floats=pointer(work.floats),
+    )
     for tile in range(tile_count(len(ys), len(xs))):
         for cell in range(TILE * TILE):
             iy, ix = line_of(tile, cell, len(xs))
             if iy >= len(ys) or ix >= len(xs) or spans[iy, ix, 0] >= spans[iy, ix, 1]:
                 continue
-            steepest, lowest, highest = splat(lanes, 0.0), splat(lanes, -1e9), splat(lanes, -1e9)
-            for at in range(0, BATCH, step):
-                column, nearness = locate(lanes, pointer(table), at, xs[ix], ys[iy], detector)
-                gain = nearness * nearness if power == 2 else nearness
-                first = store_taps(advance(floats, _WEIGHTS), at, column, gain, detector.first_column, columns, taps)
-                store(ints, _OFFSET + at, (whole(lanes + at) * columns + first) * rows)
-                slope, height = nearness * detector.row_scale, load(lanes, pointer(table), HEIGHT * BATCH + at)
-                store(floats, _SLOPE + at, slope)
-                store(floats, _INTERCEPT + at, detector.central_row - slope * height)
-                bottom = maximum(fma(column, support.bottom_slope, support.bottom), low)
-                top, run = minimum(fma(column, support.top_slope, support.top), high), 1.0 / slope
-                steepest = maximum(slope, steepest)
-                lowest = maximum(fma(run, detector.central_row - bottom, first_slice - height), lowest)
-                highest = maximum(fma(run, top - detector.central_row, height - first_slice), highest)
-            start = max(spans[iy, ix, 0], int(0.99 - greatest(lowest)))
-            end = min(spans[iy, ix, 1], int(greatest(highest) + 1.01))
+            steepest, first_seen, end_seen = _aim(lanes, views, beam, xs[ix], ys[iy], first_slice)
+            start = max(spans[iy, ix, 0], first_seen)
+            end = min(spans[iy, ix, 1], end_seen)
             vectors = (end - start + step - 1) // step
-            start = min(start, sums.shape[2] - vectors * step)
-            line = advance(pointer(sums), (iy * len(xs) + ix) * sums.shape[2])
+            start = min(start, depth - vectors * step)
+            line = advance(pointer(sums), (iy * len(xs) + ix) * depth)
             for z in range(start, end + WIDEST, WIDEST):
-                prefetch(line, 2 * sums.shape[2] + z)  # short runs of slices escape the processor's own guess
-            if fits_window(lanes, greatest(steepest)):
+                prefetch(line, 2 * depth + z)  # short runs of slices escape the processor's own guess
+            if fits_window(lanes, steepest):
                 for done in range(0, vectors, _GROUP):
-                    z, members = start + done * step, min(_GROUP, vectors - done)
-                    scan = data, count, rows, low, ints, floats
+                    z = start + done * step
+                    members = min(_GROUP, vectors - done)
                     if members == _GROUP:  # apart, so that the usual case has no tests in its loop
-                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), _GROUP, scan, taps)
+                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), _GROUP, views)
                     else:
-                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), members, scan, taps)
-                continue
-            for z in range(start, start + vectors * step, step):
-                total, zs = load(lanes, line, z), lanes + (first_slice + z)
-                for view in range(count):
-                    source, weights = advance(data, ints[_OFFSET + view]), advance(floats, _WEIGHTS + view)
-                    row = _rows(zs, advance(floats, view), low, high)
-                    total = total + sample_anywhere(row, source, rows, weights, taps)
-                store(line, z, total)
+                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), members, views)
+            else:
+                for z in range(start, start + vectors * step, step):
+                    total = load(lanes, line, z)
+                    zs = lanes + (first_slice + z)
+                    for view in range(count):
+                        landing_rows, landing_columns = _landing(zs, views, view)
+                        total = total + sample_anywhere(landing_rows, landing_columns)
+                    store(line, z, total)

@@ -8,15 +8,18 @@ modulo x^n - i then convolve the rows, with a change of sign where they wrap. x^
 x^(n/2) + sqrt(r), again and again, until the remainders are short enough to multiply term by term.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._kernels.isa import WIDEST, lane_numbers
+from volrecon._kernels.isa import WIDEST, LaneNumbers, lane_numbers
 from volrecon._kernels.jit import inline, kernel
 from volrecon._kernels.layout import aligned_zeros, staggered_rows
 from volrecon._kernels.vector import (
-    Floats,
-    Pointer,
+    FloatPointer,
+    Real,
+    Vector,
     advance,
     fma,
     from_tuple,
@@ -27,30 +30,68 @@ from volrecon._kernels.vector import (
     width,
 )
 
-_LONGEST_LEAF = 7
-Complex = tuple[Floats, Floats]
+_LONGEST_LEAF = 7  # terms of a remainder that is multiplied directly
+_LEAST_LEVELS = 2
+Complex = tuple[Vector, Vector]  # real and imaginary parts
+Factor = tuple[Real, Real]  # likewise, the same for all lanes
+
+
+class _Plan(NamedTuple):
+    """Each level splits every polynomial in four."""
+
+    levels: int
+    factors: NDArray  # for each split of x^n - r, level by level: r^(1/2) and r^(1/4)
+    leaves: NDArray  # the remainders of the taps, [leaf, lag]
+
+
+class _Rows(NamedTuple):
+    images: NDArray
+    view_weights: NDArray
+    pixel_weights: NDArray
+    fades: NDArray
+
+
+def _make_plan(taps: NDArray, samples: int) -> _Plan:
+    levels = _LEAST_LEVELS
+    while len(taps) > 2 * _LONGEST_LEAF * 4**levels:
+        levels += 1
+    leaf = -(-len(taps) // (2 * 4**levels))
+    wrapped = np.zeros(2 * leaf * 4**levels)
+    wrapped[: len(taps) - samples + 1] = taps[samples - 1 :]
+    wrapped[len(wrapped) - samples + 1 :] = -taps[: samples - 1]
+
+    remainders = (np.array([1, 1j]) @ wrapped.reshape(2, -1))[None]
+    roots = np.array([1j])
+    factors = []
+    for _ in range(levels):
+        fourth_roots = np.sqrt(np.sqrt(roots))
+        factors.append(np.stack([fourth_roots**2, fourth_roots], axis=1))
+        roots = fourth_roots[:, None] * np.array([1, -1, 1j, -1j])
+        powers = roots[..., None] ** np.arange(4)
+        remainders = powers @ remainders.reshape(len(roots), 4, -1)
+        remainders = remainders.reshape(roots.size, -1)
+        roots = roots.reshape(-1)
+    # A negative lag wraps round, which multiplies it by the root.
+    by_lag = np.concatenate([roots[:, None] * remainders[:, 1:], remainders], axis=1) / len(roots)
+    return _Plan(levels, _as_pairs(np.concatenate(factors)), _as_pairs(by_lag))
+
+
+def _as_pairs(values: NDArray) -> NDArray:
+    return values.astype(np.complex64).view(np.float32)
+
+
+def _filled(array: NDArray, shape: tuple[int, ...]) -> NDArray:
+    whole = array if array.shape == shape else np.broadcast_to(array, shape)
+    return np.require(whole, np.float32, ["C", "W"])
 
 
 class Convolution:
     """result[j] is the sum over k of row[k] * taps[j - k + samples - 1], for rows of `samples` samples."""
 
     def __init__(self, taps: NDArray, samples: int) -> None:
-        self._samples, self._results, self._levels = samples, len(taps) - samples + 1, 2
-        while len(taps) > 2 * _LONGEST_LEAF * 4**self._levels:
-            self._levels += 1
-        leaf = -(-len(taps) // (2 * 4**self._levels))
-        wrapped = np.zeros(2 * leaf * 4**self._levels)
-        wrapped[: self._results], wrapped[len(wrapped) - samples + 1 :] = taps[samples - 1 :], -taps[: samples - 1]
-        remainders, roots, factors = (np.array([1, 1j]) @ wrapped.reshape(2, -1))[None], np.array([1j]), []
-        for _ in range(self._levels):
-            fourth_roots = np.sqrt(np.sqrt(roots))
-            factors.append(np.stack([fourth_roots**2, fourth_roots], axis=1))
-            roots = fourth_roots[:, None] * np.array([1, -1, 1j, -1j])
-            remainders = roots[..., None] ** np.arange(4) @ remainders.reshape(len(roots), 4, -1)
-            remainders, roots = remainders.reshape(roots.size, -1), roots.reshape(-1)
-        self._factors = np.concatenate(factors).astype(np.complex64).view(np.float32)
-        by_lag = np.concatenate([roots[:, None] * remainders[:, 1:], remainders], axis=1) / len(roots)
-        self._leaves = by_lag.astype(np.complex64).view(np.float32)
+        self._samples = samples
+        self._results = len(taps) - samples + 1
+        self._plan = _make_plan(taps, samples)
 
     def apply(
         self, images: NDArray, view_weights: NDArray, pixel_weights: NDArray, fades: NDArray, results: NDArray
@@ -60,62 +101,82 @@ class Convolution:
         Each row is first lengthened by its end values times `fades` [1 or all the rows, end, distance].
         """
         count, rows, columns = images.shape
-        shapes = (count, rows, columns), (count, columns), (rows, columns), (len(fades), 2, fades.shape[2])
-        if columns + 2 * fades.shape[2] != self._samples or results.shape != (count, self._results, rows):
+        tail = fades.shape[2]
+        if columns + 2 * tail != self._samples or results.shape != (count, self._results, rows):
             raise ValueError(f"{images.shape} and {results.shape} do not fit a convolution of {self._samples} samples")
-        inputs = [
-            np.require(array if array.shape == shape else np.broadcast_to(array, shape), np.float32, ["C", "W"])
-            for array, shape in zip((images, view_weights, pixel_weights, fades), shapes, strict=True)
-        ]
-        length = len(self._leaves) * (self._leaves.shape[1] // 2 + 1)
+        inputs = _Rows(
+            images=_filled(images, (count, rows, columns)),
+            view_weights=_filled(view_weights, (count, columns)),
+            pixel_weights=_filled(pixel_weights, (rows, columns)),
+            fades=_filled(fades, (len(fades), 2, tail)),
+        )
+        leaves = self._plan.leaves
+        length = len(leaves) * (leaves.shape[1] // 2 + 1)
         staged = staggered_rows(WIDEST, self._samples)
         work = aligned_zeros((length + 2 * _LONGEST_LEAF, WIDEST))
-        _convolve(*inputs, self._factors, self._leaves, self._levels, staged, work, results, lane_numbers())
+        _convolve(inputs, self._plan, staged, work, results, lane_numbers())
 
 
 @inline
-def _fetch(lanes: Floats, values: Pointer, at: int, half: int) -> Complex:
+def _fetch(lanes: Vector, values: FloatPointer, at: int, half: int) -> Complex:
     return load(lanes, values, at), load(lanes, values, at + half)
 
 
 @inline
-def _put(values: Pointer, at: int, half: int, value: Complex) -> None:
+def _put(values: FloatPointer, at: int, half: int, value: Complex) -> None:
     store(values, at, value[0])
     store(values, at + half, value[1])
 
 
 @inline
-def _add_product(a: Complex, b: Complex, real: float, imaginary: float) -> Complex:
-    return fma(b[0], real, fma(b[1], -imaginary, a[0])), fma(b[1], real, fma(b[0], imaginary, a[1]))
+def _add_product(a: Complex, b: Complex, r: Factor) -> Complex:
+    """a + r b."""
+    real = fma(b[0], r[0], fma(b[1], -r[1], a[0]))
+    imaginary = fma(b[1], r[0], fma(b[0], r[1], a[1]))
+    return real, imaginary
 
 
 @inline
-def _split(a: Complex, b: Complex, real: float, imaginary: float) -> tuple[Complex, Complex]:
-    """a + r b and a - r b."""
-    total = _add_product(a, b, real, imaginary)
-    return total, (fma(a[0], 2.0, -0.0 - total[0]), fma(a[1], 2.0, -0.0 - total[1]))
+def _split(a: Complex, b: Complex, r: Factor) -> tuple[Complex, Complex]:
+    """a + r b, and a - r b as 2 a less that."""
+    total = _add_product(a, b, r)
+    difference = (fma(a[0], 2.0, -0.0 - total[0]), fma(a[1], 2.0, -0.0 - total[1]))
+    return total, difference
 
 
 @inline
-def _join(a: Complex, b: Complex, real: float, imaginary: float) -> tuple[Complex, Complex]:
-    """Twice what `_split` was given."""
-    x, y = a[0] - b[0], a[1] - b[1]
-    return (a[0] + b[0], a[1] + b[1]), (fma(x, real, y * imaginary), fma(y, real, x * -imaginary))
+def _join(a: Complex, b: Complex, r: Factor) -> tuple[Complex, Complex]:
+    """a + b and (a - b) / r, which is twice what `_split` was given."""
+    total = (a[0] + b[0], a[1] + b[1])
+    x = a[0] - b[0]
+    y = a[1] - b[1]
+    quotient = (fma(x, r[0], y * r[1]), fma(y, r[0], x * -r[1]))
+    return total, quotient
 
 
 @inline
-def _four_ways(lanes: Floats, values: Pointer, quarter: int, half: int, factors: Pointer, is_forward: bool) -> None:
+def _four_ways(
+    lanes: Vector, values: FloatPointer, quarter: int, half: int, factors: FloatPointer, is_forward: bool
+) -> None:
     """Two splits of the polynomial at `values`, or their inverse."""
-    r, ri, s, si = factors[0], factors[1], factors[2], factors[3]
+    square_root = (factors[0], factors[1])
+    fourth_root = (factors[2], factors[3])
+    turned_root = (-factors[3], factors[2])  # times i
     for at in range(0, quarter, width(lanes)):
-        a, b = _fetch(lanes, values, at, half), _fetch(lanes, values, at + quarter, half)
-        c, d = _fetch(lanes, values, at + 2 * quarter, half), _fetch(lanes, values, at + 3 * quarter, half)
+        a = _fetch(lanes, values, at, half)
+        b = _fetch(lanes, values, at + quarter, half)
+        c = _fetch(lanes, values, at + 2 * quarter, half)
+        d = _fetch(lanes, values, at + 3 * quarter, half)
         if is_forward:
-            (a, c), (b, d) = _split(a, c, r, ri), _split(b, d, r, ri)
-            (a, b), (c, d) = _split(a, b, s, si), _split(c, d, -si, s)
+            a, c = _split(a, c, square_root)
+            b, d = _split(b, d, square_root)
+            a, b = _split(a, b, fourth_root)
+            c, d = _split(c, d, turned_root)
         else:
-            (a, b), (c, d) = _join(a, b, s, si), _join(c, d, -si, s)
-            (a, c), (b, d) = _join(a, c, r, ri), _join(b, d, r, ri)
+            a, b = _join(a, b, fourth_root)
+            c, d = _join(c, d, turned_root)
+            a, c = _join(a, c, square_root)
+            b, d = _join(b, d, square_root)
         _put(values, at, half, a)
         _put(values, at + quarter, half, b)
         _put(values, at + 2 * quarter, half, c)
@@ -123,73 +184,99 @@ def _four_ways(lanes: Floats, values: Pointer, quarter: int, half: int, factors:
 
 
 @inline
-def _multiply(lanes: Floats, values: Pointer, leaf: int, half: int, by_lag: Pointer, spare: Pointer) -> None:
-    size, zero = leaf * WIDEST, lanes * 0.0
+def _multiply(
+    lanes: Vector, values: FloatPointer, leaf: int, half: int, by_lag: FloatPointer, spare: FloatPointer
+) -> None:
+    """Multiply a remainder of `leaf` terms by that of the taps, term by term."""
+    size = leaf * WIDEST
+    zero = lanes * 0.0
     for at in range(0, size, width(lanes)):
         _put(spare, at, size, _fetch(lanes, values, at, half))
     for at in range(0, size, width(lanes)):
-        total = zero, zero
+        total = (zero, zero)
         for term in range(leaf):
             lag = 2 * (at // WIDEST - term + leaf - 1)
-            total = _add_product(
-                total, _fetch(lanes, spare, term * WIDEST + at % WIDEST, size), by_lag[lag], by_lag[lag + 1]
-            )
+            value = _fetch(lanes, spare, term * WIDEST + at % WIDEST, size)
+            total = _add_product(total, value, (by_lag[lag], by_lag[lag + 1]))
         _put(values, at, half, total)
 
 
 @inline
-def _transform(lanes: Floats, work: Pointer, factors: Pointer, leaves: Pointer, levels: int, leaf: int) -> None:
-    """Depth first, so that all but the outermost splits happen in the fastest cache."""
-    half = leaf * WIDEST << 2 * levels
-    for group in range(1 << 2 * levels - 2):
+def _node(
+    work: FloatPointer, factors: FloatPointer, half: int, level: int, node: int
+) -> tuple[FloatPointer, int, FloatPointer]:
+    """Of one polynomial of a level: its values, a quarter of their length, and its factors."""
+    quarter = half >> (2 * level + 2)
+    nodes_above = (1 << (2 * level)) // 3  # 1 + 4 + 16 + ...
+    return advance(work, 4 * quarter * node), quarter, advance(factors, 4 * (nodes_above + node))
+
+
+@inline
+def _transform(
+    lanes: Vector, work: FloatPointer, factors: FloatPointer, leaves: FloatPointer, levels: int, leaf: int
+) -> None:
+    """Depth first, so that all but the outermost splits happen in the fastest cache. A group is four leaves."""
+    half = (leaf * WIDEST) << (2 * levels)
+    spare = advance(work, 2 * half)
+    for group in range(1 << (2 * levels - 2)):
         for level in range(levels):
-            below = 2 * (levels - 1 - level)
+            below = 2 * (levels - 1 - level)  # a node of this level holds 2^below groups
             if group % (1 << below) == 0:
-                node, quarter = group >> below, half >> 2 * level + 2
-                own = advance(factors, 4 * ((1 << 2 * level) // 3 + node))
-                _four_ways(lanes, advance(work, 4 * quarter * node), quarter, half, own, True)
+                values, quarter, own = _node(work, factors, half, level, group >> below)
+                _four_ways(lanes, values, quarter, half, own, True)
         for node in range(4 * group, 4 * group + 4):
             by_lag = advance(leaves, node * (4 * leaf - 2))
-            _multiply(lanes, advance(work, node * leaf * WIDEST), leaf, half, by_lag, advance(work, 2 * half))
+            _multiply(lanes, advance(work, node * leaf * WIDEST), leaf, half, by_lag, spare)
         for level in range(levels - 1, -1, -1):
             below = 2 * (levels - 1 - level)
             if (group + 1) % (1 << below) == 0:
-                node, quarter = group >> below, half >> 2 * level + 2
-                own = advance(factors, 4 * ((1 << 2 * level) // 3 + node))
-                _four_ways(lanes, advance(work, 4 * quarter * node), quarter, half, own, False)
+                values, quarter, own = _node(work, factors, half, level, group >> below)
+                _four_ways(lanes, values, quarter, half, own, False)
 
 
 @kernel
 def _convolve(
-    images: NDArray, view_weights: NDArray, pixel_weights: NDArray, fades: NDArray, factors: NDArray, leaves: NDArray,
-    levels: int, staged: NDArray, work_array: NDArray, results: NDArray, numbers: tuple,
-) -> None:  # fmt: skip
-    lanes, work, (count, rows, columns) = from_tuple(numbers), pointer(work_array), images.shape
-    tail, wanted, leaf = fades.shape[2], results.shape[1], (leaves.shape[1] + 2) // 4
+    inputs: _Rows, plan: _Plan, staged: NDArray, work_array: NDArray, results: NDArray, numbers: LaneNumbers
+) -> None:
+    images, view_weights, pixel_weights, fades = inputs
+    levels, factors, leaves = plan
+    lanes = from_tuple(numbers)
+    work = pointer(work_array)
+    count, rows, columns = images.shape
+    tail = fades.shape[2]
+    wanted = results.shape[1]
+    leaf = (leaves.shape[1] + 2) // 4
     tiles = (columns + 2 * tail + WIDEST - 1) // WIDEST
     for first in range(0, count * rows, WIDEST):
+        # Weight and lengthen a row for each lane.
         filled = min(WIDEST, count * rows - first)
         for lane in range(filled):
             view, row = divmod(first + lane, rows)
             line = advance(pointer(staged), lane * staged.shape[1] + tail)
             for column in range(columns):
                 line[column] = images[view, row, column] * (view_weights[view, column] * pixel_weights[row, column])
-            fade, start, end = (first + lane) % len(fades), line[0], line[columns - 1]
+            fade = (first + lane) % len(fades)
+            start = line[0]
+            end = line[columns - 1]
             for distance in range(tail):
                 line[-1 - distance] = start * fades[fade, 0, distance]
             for distance in range(tail):
                 line[columns + distance] = end * fades[fade, 1, distance]
+
+        # Turn them to [sample, lane], and convolve.
         for tile in range(tiles):
-            transpose_tile(
-                advance(pointer(staged), tile * WIDEST), staged.shape[1], advance(work, tile * WIDEST**2), WIDEST
-            )
+            source = advance(pointer(staged), tile * WIDEST)
+            transpose_tile(source, staged.shape[1], advance(work, tile * WIDEST**2), WIDEST)
         for at in range(tiles * WIDEST**2, work_array.size):
             work[at] = 0
         _transform(lanes, work, pointer(factors), pointer(leaves), levels, leaf)
+
+        # Store each run of lanes that belong to one view.
         lane = 0
         while lane < filled:
             view, row = divmod(first + lane, rows)
-            run, target = min(filled - lane, rows - row), advance(pointer(results), view * wanted * rows + row)
+            run = min(filled - lane, rows - row)
+            target = advance(pointer(results), view * wanted * rows + row)
             for column in range(wanted):
                 if run == WIDEST:
                     for at in range(0, WIDEST, width(lanes)):

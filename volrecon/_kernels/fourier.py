@@ -1,31 +1,52 @@
 """Interpolation between polar and Cartesian samples of a Fourier transform, and between harmonics and radii."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._kernels.isa import LaneNumbers
 from volrecon._kernels.jit import kernel
 from volrecon._kernels.resampling import cubic_taps
 from volrecon._kernels.vector import advance, fma, from_tuple, load, pointer, store
 
 _BAND = 16  # samples of each line that are spread together, so that their ring of the grid stays in the cache
+SPARE_HARMONICS = 12  # a circle of r samples holds no harmonic above pi r and this many more
+
+
+class PolarSamples(NamedTuple):
+    """A transform on lines through the origin, and how to interpolate it."""
+
+    spectra: NDArray  # [angle, radius, slice]; radius 0 is at the index `taps`
+    nodes: NDArray  # their rising angles, which span all that occur
+    gains: NDArray  # of each interval between two nodes
+    table: NDArray  # the kernel along the radius, [phase, tap]
+    limit: float  # the radius beyond which the transform is zero
 
 
 @kernel
-def spread(values: NDArray, places: NDArray, table: NDArray, signs: NDArray, grid: NDArray, numbers: tuple) -> None:
+def spread(
+    values: NDArray, places: NDArray, table: NDArray, signs: NDArray, grid: NDArray, numbers: LaneNumbers
+) -> None:
     """Add `values` [line, sample, channel] to `grid` [y, x, channel] round `places` [line, sample, (y, x, mirrored)].
 
-    `table` [phase, tap] holds the kernel, and a place is that of its first tap plus one. Rows wrap round.
+    grid[i, j] += value * K(i - y) * K(j - x), the convolution step of gridding (O'Sullivan, 1985).
+    `table` [phase, tap] holds K, and a place is that of its first tap plus one. Rows wrap round.
     A mirrored value is first multiplied by `signs`, which conjugates it.
     """
-    lanes, step = from_tuple(numbers), len(numbers)
-    (lines, samples, depth), (height, length, _), (phases, taps) = values.shape, grid.shape, table.shape
+    lanes = from_tuple(numbers)
+    step = len(numbers)
+    lines, samples, depth = values.shape
+    height, length, _ = grid.shape
+    phases, taps = table.shape
     for first in range(0, samples, _BAND):
         for line in range(lines):
             for sample in range(first, min(first + _BAND, samples)):
-                y, x = places[line, sample, 0], places[line, sample, 1]
-                top, left = int(y), int(x)
+                y = places[line, sample, 0]
+                x = places[line, sample, 1]
+                top = int(y)
+                left = int(x)
                 y_weights = advance(pointer(table), int((y - top) * phases) * taps)
                 x_weights = advance(pointer(table), int((x - left) * phases) * taps)
                 for z in range(0, depth, step):
@@ -34,35 +55,25 @@ def spread(values: NDArray, places: NDArray, table: NDArray, signs: NDArray, gri
                         value = value * load(lanes, pointer(signs), 0)
                     for i in range(taps):
                         row = top + i if top + i < height else top + i - height
-                        target, weighted = (
-                            advance(pointer(grid), (row * length + left) * depth + z),
-                            value * y_weights[i],
-                        )
+                        target = advance(pointer(grid), (row * length + left) * depth + z)
+                        weighted = value * y_weights[i]
                         for j in range(taps):
                             store(target, j * depth, fma(weighted, x_weights[j], load(lanes, target, j * depth)))
 
 
 @kernel
-def polar_to_cartesian(
-    spectra: NDArray,
-    nodes: NDArray,
-    gains: NDArray,
-    table: NDArray,
-    kys: NDArray,
-    kxs: NDArray,
-    limit: float,
-    grid: NDArray,
-) -> None:
-    """grid[i, j] from `spectra` [angle, radius, slice] at the frequency (kys[i], kxs[j]), in radial samples.
+def polar_to_cartesian(polar: PolarSamples, kys: NDArray, kxs: NDArray, grid: NDArray) -> None:
+    """grid[i, j] is the transform at the frequency (kys[i], kxs[j]), in radial samples.
 
-    Linear between the rising angles `nodes`, which span all that occur, times the `gains` of each interval; and with
-    the kernel `table` [phase, tap] along the radius, whose sample 0 is at the index taps.
+    It is linear in the angle, and the sum of K(radius - k) * spectra[angle, k] along the radius (Fourmont, 2003).
     """
+    spectra, nodes, gains, table, limit = polar
     phases, taps = table.shape
     for i in range(len(kys)):
         node = 0
         for j in range(len(kxs)):
-            radius, angle = math.hypot(kys[i], kxs[j]), math.atan2(kys[i], kxs[j])
+            radius = math.hypot(kys[i], kxs[j])
+            angle = math.atan2(kys[i], kxs[j])
             grid[i, j] = 0
             if radius > limit:
                 continue
@@ -72,10 +83,12 @@ def polar_to_cartesian(
                 node -= 1
             late = (angle - nodes[node]) / (nodes[node + 1] - nodes[node])
             place = radius + taps / 2 + 1
-            first, phase = int(place), int(place % 1 * phases)
+            first = int(place)
+            phase = int(place % 1 * phases)
             for tap in range(taps):
                 weight = gains[node] * table[phase, tap]
-                before, after = np.float32(weight * (1 - late)), np.float32(weight * late)
+                before = np.float32(weight * (1 - late))
+                after = np.float32(weight * late)
                 for z in range(grid.shape[2]):
                     grid[i, j, z] += before * spectra[node, first + tap, z] + after * spectra[node + 1, first + tap, z]
 
@@ -89,17 +102,25 @@ def radial_harmonics(harmonics: NDArray, centre: float, radii: NDArray, result: 
     columns, orders, _ = harmonics.shape
     cosines = np.empty(orders + 16, np.float32)
     for number, radius in enumerate(radii):
-        count = int(math.pi * radius) + 12  # a circle of this radius holds no higher harmonic
+        count = int(math.pi * radius) + SPARE_HARMONICS
         used = min(orders, count)
         result[number] = 0
         for node in range(count):
             angle = (node + 0.5) * math.pi / count
-            before, now, twice = math.cos(angle), 1.0, 2 * math.cos(angle)
+            # cos((m + 1) a) = 2 cos(a) cos(m a) - cos((m - 1) a)
+            twice = 2 * math.cos(angle)
+            before = math.cos(angle)
+            now = 1.0
             for order in range(used):
-                cosines[order], before, now = now / count, now, twice * now - before
+                cosines[order] = now / count
+                following = twice * now - before
+                before = now
+                now = following
             indices, weights = cubic_taps(centre + radius * math.cos(angle), columns)
             for tap in range(4):
-                source, weight, target = harmonics[indices[tap]], np.float32(weights[tap]), result[number]
+                source = harmonics[indices[tap]]
+                weight = np.float32(weights[tap])
+                target = result[number]
                 for order in range(used):
                     target[order, 0] += weight * cosines[order] * source[order, 0]
                     target[order, 1] += weight * cosines[order] * source[order, 1]

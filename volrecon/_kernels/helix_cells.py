@@ -12,8 +12,10 @@ from volrecon._kernels.isa import WIDEST
 from volrecon._kernels.jit import inline
 from volrecon._kernels.sampling import FLAT, Detector, angle_of, clamp, fits_window, in_window
 from volrecon._kernels.vector import (
-    Floats,
-    Pointer,
+    FloatPointer,
+    IntPointer,
+    Real,
+    Vector,
     advance,
     fma,
     fraction,
@@ -32,10 +34,14 @@ from volrecon._kernels.vector import (
 SLAB = 128
 CELL = 2 * SLAB
 _LAST_RESORT = 1e-4  # the weight of a repeated edge row: it counts only where no measured row does
-# The work arrays. Sums are those of the even half turns, of the odd ones and of the weights, and start as zeros.
-_SLOPE, _INTERCEPT, _SUMS, _SUM = 0, WIDEST, 2 * WIDEST, WIDEST**2
-_OFFSET, _WINDOW = 0, WIDEST
-WORK_FLOATS, WORK_INTS = _SUMS + 3 * _SUM, 2 * WIDEST
+_SLACK = 0.01  # slices, for rounding
+# The scratch. Sums are those of the even half turns, of the odd ones and of the weights, and start as zeros.
+_SLOPE, _INTERCEPT, _SUMS = range(0, 3 * WIDEST, WIDEST)
+_OFFSET, _WINDOW = range(0, 2 * WIDEST, WIDEST)
+_SUM = WIDEST**2  # the length of each: a vector of slices for each of a vector of cells
+_WEIGHT_SUM = 2 * _SUM
+WORK_FLOATS = _SUMS + 3 * _SUM
+WORK_INTS = 2 * WIDEST
 
 
 class Taper(NamedTuple):
@@ -58,33 +64,76 @@ class Helix(NamedTuple):
     taper: Taper
 
 
+class Views(NamedTuple):
+    """The views of one direction."""
+
+    data: FloatPointer  # of the first half turn
+    heights: FloatPointer  # of each half turn
+    shape: tuple[int, ...]  # of all that was read: half turns, directions, columns, rows
+    detector: Detector
+    helix: Helix
+
+
+class Patch(NamedTuple):
+    """Up to a vector of neighbouring cells on one plane."""
+
+    first_column: int
+    columns: int
+    along: Real  # mm beyond the axis
+    bottom: Real  # the first slice
+    slices: int
+
+
+class Scratch(NamedTuple):
+    floats: FloatPointer
+    ints: IntPointer
+
+
+class _Rays(NamedTuple):
+    """Those through a patch from the even or from the odd half turns. Heights are in slices above the view."""
+
+    slope: Vector  # rows for a slice
+    drift: Vector  # the height of each ray's source
+    lowest: float  # of the points that any of them sees
+    highest: float
+
+
 @inline
-def _row_weight(row: Floats, taper: Taper) -> Floats:
+def _row_weight(row: Vector, taper: Taper) -> Vector:
     q = fma(row, taper.scale, -taper.middle * taper.scale)
     inside = fma(q, -0.0 - q, taper.top)
     weight = clamp(inside, 0.0, 1.0)
-    return maximum(minimum(inside + taper.overhang, _LAST_RESORT), weight * weight)
+    last_resort = minimum(inside + taper.overhang, _LAST_RESORT)
+    return maximum(last_resort, weight * weight)
 
 
 @inline
-def _rays(across: Floats, along: float, detector: Detector, helix: Helix) -> tuple[Floats, Floats, float, float]:
-    """Rows for a slice; then, in slices above the view, the rays' sources and the lowest and highest point seen."""
-    radius, taper = helix.radius, helix.taper
-    to_middle = sqrt(fma(across, -0.0 - across, radius * radius))
-    distance = (to_middle + along) * to_middle * (1 / radius) if detector.shape == FLAT else to_middle + along
-    drift, run = angle_of(across, to_middle, radius) * helix.rise, distance * (1 / detector.row_scale)
-    reach, shift = np.sqrt(taper.top + taper.overhang) / taper.scale, taper.middle - detector.central_row
-    lowest, highest = -greatest(fma(run, reach - shift, -0.0 - drift)), greatest(fma(run, reach + shift, drift))
-    return 1.0 / run, drift, lowest - 0.01, highest + 0.01
+def _rays(across: Vector, along: Real, detector: Detector, helix: Helix) -> _Rays:
+    radius = helix.radius
+    taper = helix.taper
+    to_middle = sqrt(fma(across, -0.0 - across, radius * radius))  # from the source to the plane through the axis
+    distance = to_middle + along
+    if detector.shape == FLAT:
+        distance = distance * to_middle * (1 / radius)
+    drift = angle_of(across, to_middle, radius) * helix.rise
+    run = distance * (1 / detector.row_scale)
+    reach = np.sqrt(taper.top + taper.overhang) / taper.scale  # rows from the middle that have any weight
+    shift = taper.middle - detector.central_row
+    lowest = -greatest(fma(run, reach - shift, -0.0 - drift))
+    highest = greatest(fma(run, reach + shift, drift))
+    return _Rays(1.0 / run, drift, lowest - _SLACK, highest + _SLACK)
 
 
 @inline
-def _add_half_turn(
-    zs: Floats, count: int, view: Pointer, shape: tuple, is_windowed: bool, taper: Taper, parity: int, work: tuple
-) -> None:
-    (floats, ints), (_, _, columns, rows) = work, shape
+def _add_half_turn(zs: Vector, count: int, views: Views, turn: int, is_windowed: bool, scratch: Scratch) -> None:
+    """Add one view to the sums of `count` cells at the slices `zs`."""
+    floats, ints = scratch
+    _, directions, columns, rows = views.shape
+    view = advance(views.data, turn * directions * columns * rows)
+    own_sum = (views.helix.first_turn + turn) % 2 * _SUM
     for cell in range(count):
-        row, source = fma(zs, floats[_SLOPE + cell], floats[_INTERCEPT + cell]), advance(view, ints[_OFFSET + cell])
+        row = fma(zs, floats[_SLOPE + cell], floats[_INTERCEPT + cell])
+        source = advance(view, ints[_OFFSET + cell])
         if is_windowed:
             # A row beyond the window picks some finite value, and its weight is zero.
             first = ints[_WINDOW + cell]
@@ -95,41 +144,38 @@ def _add_half_turn(
             held = clamp(row, 0.0, rows - 1.001)
             here, above = gather_pairs(source, whole(held))
             value = fma(fraction(held), above - here, here)
-        weight, sums = _row_weight(row, taper), advance(floats, _SUMS + cell * WIDEST)
-        store(sums, parity * _SUM, fma(weight, value, load(zs, sums, parity * _SUM)))
-        store(sums, 2 * _SUM, weight + load(zs, sums, 2 * _SUM))
+        weight = _row_weight(row, views.helix.taper)
+        sums = advance(floats, _SUMS + cell * WIDEST)
+        store(sums, own_sum, fma(weight, value, load(zs, sums, own_sum)))
+        store(sums, _WEIGHT_SUM, weight + load(zs, sums, _WEIGHT_SUM))
 
 
 @inline
-def fill_cells(
-    lanes: Floats, cells: Pointer, first: int, count: int, along: float, bottom: float, slices: int, views: Pointer,
-    shape: tuple, heights: Pointer, detector: Detector, helix: Helix, work: tuple,
-) -> None:  # fmt: skip
-    """Up to a vector of cells from column `first` on, `along` mm beyond the axis, with the slices from `bottom` on.
-
-    `views` and `heights` point to the direction's first half turn. What no half turn sees becomes NaN.
-    """
-    (half_turns, directions, columns, rows), step, (floats, ints) = shape, width(lanes), work
-    column, pitch = minimum(lanes, count - 1) + first, 1 / detector.column_scale
-    even = _rays((column - detector.central_column) * pitch, along, detector, helix)
-    odd = _rays((detector.central_column + helix.odd_shift - column) * pitch, -along, detector, helix)
-    is_windowed = fits_window(lanes, greatest(maximum(even[0], odd[0])))
+def fill_cells(lanes: Vector, cells: FloatPointer, patch: Patch, views: Views, scratch: Scratch) -> None:
+    """What no half turn sees becomes NaN."""
+    _, heights, (half_turns, _, columns, rows), detector, helix = views
+    floats, ints = scratch
+    step = width(lanes)
+    column = minimum(lanes, patch.columns - 1) + patch.first_column
+    pitch = 1 / detector.column_scale
+    even = _rays((column - detector.central_column) * pitch, patch.along, detector, helix)
+    odd = _rays((detector.central_column + helix.odd_shift - column) * pitch, -patch.along, detector, helix)
+    is_windowed = fits_window(lanes, greatest(maximum(even.slope, odd.slope)))
     store(ints, _OFFSET, whole(clamp(column - detector.first_column, 0, columns - 1)) * rows)
-    for z in range(0, slices, step):
-        low = bottom + np.float32(z)
+    for z in range(0, patch.slices, step):
+        low = patch.bottom + np.float32(z)
         for turn in range(half_turns):
-            parity = (helix.first_turn + turn) % 2
-            slope, drift, lowest, highest = odd if parity else even
+            slope, drift, lowest, highest = odd if (helix.first_turn + turn) % 2 else even
             if heights[turn] + lowest < low + (step - 1) and heights[turn] + highest > low:
                 intercept = fma(slope, -heights[turn] - drift, detector.central_row)
+                window = clamp(fma(slope, low, intercept), 0.0, rows - 2 * step)
                 store(floats, _SLOPE, slope)
                 store(floats, _INTERCEPT, intercept)
-                store(ints, _WINDOW, whole(clamp(fma(slope, low, intercept), 0.0, rows - 2 * step)))
-                view = advance(views, turn * directions * columns * rows)
-                _add_half_turn(lanes + low, count, view, shape, is_windowed, helix.taper, parity, work)
-        for cell in range(count):
+                store(ints, _WINDOW, whole(window))
+                _add_half_turn(lanes + low, patch.columns, views, turn, is_windowed, scratch)
+        for cell in range(patch.columns):
             sums = advance(floats, _SUMS + cell * WIDEST)
-            scale = 1.0 / load(lanes, sums, 2 * _SUM)
+            scale = 1.0 / load(lanes, sums, _WEIGHT_SUM)
             for parity in range(2):
                 store(cells, cell * CELL + parity * SLAB + z, load(lanes, sums, parity * _SUM) * scale)
             for part in range(3):

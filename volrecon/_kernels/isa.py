@@ -13,6 +13,7 @@ from volrecon._errors import InputError, unknown_name
 _LANES = {"avx512": 16, "avx2": 8, "portable": 4}
 _NEEDS = {"avx512": {"+avx512f", "+avx512dq"}, "avx2": {"+avx2", "+fma"}, "portable": set()}
 WIDEST = max(_LANES.values())
+LaneNumbers = tuple[np.float32, ...]
 
 
 @cache
@@ -37,6 +38,6 @@ def chosen() -> str:
     return name
 
 
-def lane_numbers() -> tuple[np.float32, ...]:
+def lane_numbers() -> LaneNumbers:
     """(0, 1, 2, ...), one for each lane of the chosen instruction set."""
     return tuple(np.arange(_LANES[chosen()], dtype=np.float32))

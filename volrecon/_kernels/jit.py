@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import numba
 import numpy as np
@@ -17,23 +17,26 @@ from volrecon._kernels.isa import target_features
 
 # No fastmath: a voxel must get the same bits whichever block, lane or loop computes it.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+_HELPER_OPTIONS = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _compiling = threading.Lock()
 
+Helper = TypeVar("Helper", bound=Callable[..., object])
+Kernel = TypeVar("Kernel", bound=Callable[..., None])
+Signature = tuple[numba.types.Type, ...]
 
-def inline(function: Callable[..., Any]) -> Any:
+
+def inline(function: Helper) -> Helper:
     """A helper that is merged into the kernels that call it. It may not allocate, so it counts no references."""
-    return numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    return numba.njit(**_HELPER_OPTIONS, **_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Kernel) -> Kernel:
     """An entry point, compiled at its first call and cached on disk where that is possible."""
-    compiled: dict[tuple[Any, ...], Any] = {}
-    by_kinds: dict[Any, Any] = {}
+    compiled: dict[Signature, Kernel] = {}
+    by_kinds: dict[object, Kernel] = {}
 
     @wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> None:
         kinds = _kind(arguments)
         if kinds not in by_kinds:
             with _compiling:
@@ -41,23 +44,26 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
                 if signature not in compiled:
                     compiled[signature] = _compile(function, signature)
                 by_kinds[kinds] = compiled[signature]
-        return by_kinds[kinds](*arguments)
+        by_kinds[kinds](*arguments)
 
-    return call
+    return cast(Kernel, call)
 
 
-def _kind(argument: Any) -> Any:
+def _kind(argument: object) -> object:
     """All that decides numba's type of `argument`, found many times faster."""
     if isinstance(argument, np.ndarray):
         return argument.dtype, argument.ndim, argument.flags.num
-    return (type(argument), *map(_kind, argument)) if isinstance(argument, tuple) else type(argument)
+    if isinstance(argument, tuple):
+        return type(argument), *map(_kind, argument)
+    return type(argument)
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+def _compile(function: Kernel, signature: Signature) -> Kernel:
     # numba notices edits to the kernel's own file only, and two processes that add different signatures to one
     # index can swap their files. A folder for each version of the sources and each signature rules out both.
     identity = f"{_sources_digest()} {numba.__version__} {target_features()} {signature}"
-    folder = _cache_root() / f"{function.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+    digest = hashlib.sha256(identity.encode()).hexdigest()
+    folder = _cache_root() / f"{function.__name__}-{digest[:16]}"
     usual_folder = numba.config.CACHE_DIR
     try:
         folder.mkdir(parents=True, exist_ok=True)

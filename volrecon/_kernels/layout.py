@@ -1,19 +1,22 @@
 """The memory layout that the back-projection kernels work in, and the way in and out of it."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from volrecon._kernels.isa import WIDEST
 from volrecon._kernels.jit import inline, kernel
-from volrecon._kernels.vector import Pointer, advance, pointer, transpose_tile
+from volrecon._kernels.vector import TILE_SIDE, FloatPointer, advance, pointer, transpose_tile
 
 _CACHE_LINE = 64
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32, allocate: Any = np.empty) -> NDArray:
+def aligned_empty(
+    shape: tuple[int, ...], dtype: DTypeLike = np.float32, allocate: Callable[..., NDArray] = np.empty
+) -> NDArray:
     """An array that starts on a cache line: a vector that straddles two lines costs two loads."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = allocate(size + _CACHE_LINE, np.uint8)
@@ -46,6 +49,16 @@ def with_rows(views: NDArray, rows: int) -> NDArray:
     return padded
 
 
+class Lines(NamedTuple):
+    """A `Block` as the kernels take it."""
+
+    sums: NDArray
+    spans: NDArray
+    ys: NDArray
+    xs: NDArray
+    first_slice: np.float32
+
+
 class Block:
     """Part of a volume while it is summed: a line of slices for each (y, x).
 
@@ -54,10 +67,17 @@ class Block:
     """
 
     def __init__(self, ys: NDArray, xs: NDArray, first_slice: float, slices: int, spans: NDArray) -> None:
-        self.ys, self.xs = ys.astype(np.float32), xs.astype(np.float32)
-        self.first_slice, self.slices = np.float32(first_slice), slices
-        self.spans = np.ascontiguousarray(np.clip(np.broadcast_to(spans, (len(ys), len(xs), 2)), 0, slices), np.int32)
+        self.ys = ys.astype(np.float32)
+        self.xs = xs.astype(np.float32)
+        self.first_slice = np.float32(first_slice)
+        self.slices = slices
+        spans = np.broadcast_to(spans, (len(ys), len(xs), 2))
+        self.spans = np.ascontiguousarray(np.clip(spans, 0, slices), np.int32)
         self.sums = aligned_zeros((len(ys), len(xs), whole_vectors(slices)))
+
+    @property
+    def lines(self) -> Lines:
+        return Lines(self.sums, self.spans, self.ys, self.xs, self.first_slice)
 
     @property
     def is_empty(self) -> bool:
@@ -75,16 +95,18 @@ class Block:
 
 @inline
 def transpose(
-    source: Pointer, source_stride: int, target: Pointer, target_stride: int, rows: int, columns: int
+    source: FloatPointer, source_stride: int, target: FloatPointer, target_stride: int, rows: int, columns: int
 ) -> None:
-    if rows < 16 or columns < 16:
+    if rows < TILE_SIDE or columns < TILE_SIDE:
         for column in range(columns):
             for row in range(rows):
                 target[column * target_stride + row] = source[row * source_stride + column]
         return
-    for first_column in range(0, columns, 16):
-        for first_row in range(0, rows, 16):
-            row, column = min(first_row, rows - 16), min(first_column, columns - 16)  # the last tiles overlap
+    for first_column in range(0, columns, TILE_SIDE):
+        for first_row in range(0, rows, TILE_SIDE):
+            # The last tiles overlap.
+            row = min(first_row, rows - TILE_SIDE)
+            column = min(first_column, columns - TILE_SIDE)
             tile = advance(source, row * source_stride + column)
             transpose_tile(tile, source_stride, advance(target, column * target_stride + row), target_stride)
 
@@ -110,7 +132,9 @@ def transpose_images(images: NDArray, transposed: NDArray) -> None:
     """transposed[view, column, row] = images[view, row, column]."""
     count, columns, rows = transposed.shape
     for start in range(0, count * rows * columns, rows * columns):
-        transpose(advance(pointer(images), start), columns, advance(pointer(transposed), start), rows, rows, columns)
+        source = advance(pointer(images), start)
+        target = advance(pointer(transposed), start)
+        transpose(source, columns, target, rows, rows, columns)
 
 
 def clear_nans(voxels: NDArray) -> NDArray:

@@ -1,11 +1,14 @@
-"""Forward projection of a stack of 2D images along parallel lines, by Joseph's method."""
+"""Forward projection of a stack of 2D images along parallel lines, by the method of Joseph (1982).
+
+p = the sum over the image's lines of f(where the ray crosses the line), over the cosine of the ray's angle to them.
+"""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._kernels.isa import lane_numbers
+from volrecon._kernels.isa import LaneNumbers, lane_numbers
 from volrecon._kernels.jit import kernel
 from volrecon._kernels.layout import aligned_zeros, whole_vectors
 from volrecon._kernels.vector import advance, fma, from_tuple, load, pointer, splat, store
@@ -23,22 +26,28 @@ def project_stack(images: NDArray, angles: NDArray, offsets: NDArray) -> NDArray
     padded = aligned_zeros((height + 2 * _BORDER, length + 2 * _BORDER, whole_vectors(count)))
     padded[_BORDER:-_BORDER, _BORDER:-_BORDER, :count] = images.transpose(1, 2, 0)
     sinograms = np.empty((count, len(angles), len(offsets)), np.float32)
-    _project(padded, angles, offsets, aligned_zeros((len(offsets), padded.shape[2])), sinograms, lane_numbers())
+    sums = aligned_zeros((len(offsets), padded.shape[2]))
+    _project(padded, angles, offsets, sums, sinograms, lane_numbers())
     return sinograms
 
 
 @kernel
 def _project(
-    images: NDArray, angles: NDArray, offsets: NDArray, sums: NDArray, sinograms: NDArray, numbers: tuple
+    images: NDArray, angles: NDArray, offsets: NDArray, sums: NDArray, sinograms: NDArray, numbers: LaneNumbers
 ) -> None:
-    lanes, step = from_tuple(numbers), len(numbers)
+    lanes = from_tuple(numbers)
+    step = len(numbers)
     height, length, depth = images.shape
     for view in range(len(angles)):
         # A ray steps along the axis that it follows more closely, and is interpolated across the other.
-        main, other = math.cos(angles[view]), math.sin(angles[view])
-        lines, line_stride, cells, cell_stride = height, length * depth, length, depth
-        if abs(main) < abs(other):
-            main, other, lines, line_stride, cells, cell_stride = other, main, cells, cell_stride, lines, line_stride
+        cos, sin = math.cos(angles[view]), math.sin(angles[view])
+        is_along_x = abs(cos) < abs(sin)
+        main = sin if is_along_x else cos
+        other = cos if is_along_x else sin
+        lines = length if is_along_x else height
+        cells = height if is_along_x else length
+        line_stride = depth if is_along_x else length * depth
+        cell_stride = length * depth if is_along_x else depth
         drift = -other / main
         sums[:] = 0
         for first in range(_BORDER, lines - _BORDER, _BAND):
@@ -50,21 +59,20 @@ def _project(
                 for z in range(0, depth, 2 * step):
                     # The last vector of an odd number is computed twice.
                     second = min(step, depth - step - z)
-                    a, b = splat(lanes, 0.0), splat(lanes, 0.0)
+                    a = splat(lanes, 0.0)
+                    b = splat(lanes, 0.0)
                     for line in range(first, last):
                         place = min(max(start + drift * line, 0.0), cells - 2.0)
                         cell = int(place)
                         right = np.float32(place - cell)
-                        left, source = (
-                            np.float32(1) - right,
-                            advance(pointer(images), line * line_stride + cell * cell_stride + z),
-                        )
-                        a = fma(load(lanes, source, 0), left, fma(load(lanes, source, cell_stride), right, a))
-                        b = fma(
-                            load(lanes, source, second), left, fma(load(lanes, source, cell_stride + second), right, b)
-                        )
+                        left = np.float32(1) - right
+                        near = advance(pointer(images), line * line_stride + cell * cell_stride + z)
+                        far = advance(near, cell_stride)
+                        a = fma(load(lanes, near, 0), left, fma(load(lanes, far, 0), right, a))
+                        b = fma(load(lanes, near, second), left, fma(load(lanes, far, second), right, b))
                     target = advance(pointer(sums), ray * depth + z)
-                    a, b = a + load(lanes, target, 0), b + load(lanes, target, second)
+                    a = a + load(lanes, target, 0)
+                    b = b + load(lanes, target, second)
                     store(target, 0, a)
                     store(target, second, b)
         stretch = np.float32(1 / abs(main))

@@ -1,75 +1,121 @@
-"""From the lines on the detectors to the planes of 3D Radon space."""
+"""From the lines on the detectors to the planes of 3D Radon space.
+
+Each source on a plane measures the derivative of that plane's integral (Grangeat, 1991). The path crosses a plane
+between two views, so the measurement is interpolated along their link, and a plane gets the mean of its crossings.
+"""
 
 import math
+from typing import NamedTuple
 
 from numpy.typing import NDArray
 
 from volrecon._kernels.jit import inline, kernel
-from volrecon._kernels.resampling import cubic_weights
+from volrecon._kernels.resampling import Four, cubic_weights
+
+_SOURCE, _CENTRAL_RAY, _COLUMN_STEP, _ROW_STEP = range(4)  # the parts of a pose
+
+
+class Stretch(NamedTuple):
+    """Some links of the path, and their views."""
+
+    lines: NDArray  # [view, slot, offset]
+    slots: NDArray  # slots[k] holds the kth of the angles that divide half a turn
+    poses: NDArray  # [view, part, xyz]
+    trust: NDArray  # of each view
+    links: NDArray  # [link, its two views]
+
+
+class _Line(NamedTuple):
+    """Where a plane through a source cuts its detector."""
+
+    angle: float
+    offset: float
+    gain: float
 
 
 @inline
 def _along(normals: NDArray, n: int, poses: NDArray, view: int, part: int) -> float:
-    x, y, z = poses[view, part, 0], poses[view, part, 1], poses[view, part, 2]
-    return normals[n, 0] * x + normals[n, 1] * y + normals[n, 2] * z
+    x = normals[n, 0] * poses[view, part, 0]
+    y = normals[n, 1] * poses[view, part, 1]
+    z = normals[n, 2] * poses[view, part, 2]
+    return x + y + z
 
 
 @inline
-def _line(normals: NDArray, n: int, poses: NDArray, view: int) -> tuple[float, float, float]:
-    """Where the plane through a source with normal `n` cuts the detector: its angle, its offset and its gain."""
-    across, up = _along(normals, n, poses, view, 2), _along(normals, n, poses, view, 3)
+def _line(normals: NDArray, n: int, poses: NDArray, view: int) -> _Line:
+    """For the plane with normal `n`."""
+    across = _along(normals, n, poses, view, _COLUMN_STEP)
+    up = _along(normals, n, poses, view, _ROW_STEP)
     gain = 1 / max(across * across + up * up, 1e-30)
-    return math.atan2(up, across), -_along(normals, n, poses, view, 1) * math.sqrt(gain), gain
+    offset = -_along(normals, n, poses, view, _CENTRAL_RAY) * math.sqrt(gain)
+    return _Line(math.atan2(up, across), offset, gain)
 
 
 @inline
-def _between(lines: NDArray, view: int, slot: int, cell: int, taps: tuple[float, ...]) -> float:
+def _between(lines: NDArray, view: int, slot: int, cell: int, taps: Four) -> float:
     before = taps[0] * lines[view, slot, cell - 1] + taps[1] * lines[view, slot, cell]
     return before + taps[2] * lines[view, slot, cell + 1] + taps[3] * lines[view, slot, cell + 2]
 
 
-@kernel
-def add_crossings(
-    lines: NDArray, slots: NDArray, poses: NDArray, trust: NDArray, links: NDArray, normals: NDArray, step: float,
-    sums: NDArray, weights: NDArray,
-) -> None:  # fmt: skip
-    """Add to `sums` and `weights` [normal, plane] each place where a link between two views crosses a plane.
+@inline
+def _sample(stretch: Stretch, one: int, two: int, t: float, position: float, place: float) -> float:
+    """The lines at the share `t` of the way from view `one` to `two`: linear in the angle, cubic in the offset."""
+    lines = stretch.lines
+    angle_count = len(stretch.slots)
+    weights = cubic_weights(place - int(place))
+    value = 0.0
+    for k in range(int(position), int(position) + 2):
+        share = 1 - abs(position - k)
+        cell = int(place)
+        taps = weights
+        while k >= angle_count:  # half a turn on is the same line, run backwards
+            k -= angle_count
+            share = -share
+            cell = lines.shape[2] - 2 - cell
+            taps = (taps[3], taps[2], taps[1], taps[0])
+        near = _between(lines, one, stretch.slots[k], cell, taps)
+        far = _between(lines, two, stretch.slots[k], cell, taps)
+        value += share * (near + t * (far - near))
+    return value
 
-    `lines` is [view, slot, offset], where slots[k] holds the kth of the angles that divide half a turn. `poses` is
-    each view's source, its ray to the detector's middle, and its column and row steps. Planes are `step` apart.
-    """
-    angle_count, offset_count, plane_count = len(slots), lines.shape[2], sums.shape[1]
+
+@kernel
+def add_crossings(stretch: Stretch, normals: NDArray, step: float, sums: NDArray, weights: NDArray) -> None:
+    """Add to `sums` and `weights` [normal, plane] each place where a link crosses a plane. Planes are `step` apart."""
+    lines, slots, poses, trust, links = stretch
+    angle_count = len(slots)
+    offset_count = lines.shape[2]
+    plane_count = sums.shape[1]
     for n in range(len(normals)):
-        known, angle, offset, gain = -1, 0.0, 0.0, 0.0
+        known = -1  # the view whose line `late` is
+        late = _Line(0.0, 0.0, 0.0)
         for link in range(len(links)):
-            one, two = links[link, 0], links[link, 1]
-            start = _along(normals, n, poses, one, 0) / step + (plane_count - 1) / 2
-            end = _along(normals, n, poses, two, 0) / step + (plane_count - 1) / 2
-            first, stop = max(0, math.ceil(min(start, end))), min(plane_count, math.ceil(max(start, end)))
+            one = links[link, 0]
+            two = links[link, 1]
+            start = _along(normals, n, poses, one, _SOURCE) / step + (plane_count - 1) / 2
+            end = _along(normals, n, poses, two, _SOURCE) / step + (plane_count - 1) / 2
+            first = max(0, math.ceil(min(start, end)))
+            stop = min(plane_count, math.ceil(max(start, end)))
             if first >= stop:
                 continue
-            angle0, offset0, gain0 = (angle, offset, gain) if known == one else _line(normals, n, poses, one)
-            known, (angle, offset, gain) = two, _line(normals, n, poses, two)
-            turn = angle - angle0 - 2 * math.pi * math.floor((angle - angle0) / (2 * math.pi) + 0.5)
+            early = late if known == one else _line(normals, n, poses, one)
+            late = _line(normals, n, poses, two)
+            known = two
+            turn = late.angle - early.angle
+            turn -= 2 * math.pi * math.floor(turn / (2 * math.pi) + 0.5)
             apart = 0.0
             for axis in range(3):
-                apart += (poses[two, 0, axis] - poses[one, 0, axis]) ** 2
+                apart += (poses[two, _SOURCE, axis] - poses[one, _SOURCE, axis]) ** 2
             # A crossing fades out as the path turns tangent, so that no plane's mean jumps.
-            steepness, pace = ((end - start) * step) ** 2 / apart + 1e-6, 1 / (end - start)
+            steepness = ((end - start) * step) ** 2 / apart + 1e-6
+            pace = 1 / (end - start)
             for plane in range(first, stop):
                 t = (plane - start) * pace
                 weight = steepness * (trust[one] + t * (trust[two] - trust[one]))
                 weights[n, plane] += weight
-                place = offset0 + t * (offset - offset0) + (offset_count - 1) / 2
+                place = early.offset + t * (late.offset - early.offset) + (offset_count - 1) / 2
                 if not 1 < place < offset_count - 2:
                     continue
-                position = (angle0 + t * turn + 2 * math.pi) * (angle_count / math.pi)
-                value, lower, taps = 0.0, int(position), cubic_weights(place - int(place))
-                for k in range(lower, lower + 2):
-                    share, cell, own = 1 - abs(position - k), int(place), taps
-                    while k >= angle_count:  # half a turn on is the same line, run backwards
-                        k, share, cell = k - angle_count, -share, offset_count - 2 - cell
-                        own = own[3], own[2], own[1], own[0]
-                    near, far = _between(lines, one, slots[k], cell, own), _between(lines, two, slots[k], cell, own)
-                    value += share * (near + t * (far - near))
-                sums[n, plane] += weight * value * (gain0 + t * (gain - gain0))
+                position = (early.angle + t * turn + 2 * math.pi) * (angle_count / math.pi)
+                gain = early.gain + t * (late.gain - early.gain)
+                sums[n, plane] += weight * _sample(stretch, one, two, t, position, place) * gain

@@ -1,29 +1,41 @@
 """Interpolation of measured views at other rays."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._kernels.isa import lane_numbers
+from volrecon._kernels.isa import LaneNumbers, lane_numbers
 from volrecon._kernels.jit import inline, kernel
 from volrecon._kernels.layout import transpose
-from volrecon._kernels.vector import Floats, Pointer, advance, from_tuple, load, pointer, prefetch, store
+from volrecon._kernels.vector import FloatPointer, Vector, advance, from_tuple, load, pointer, prefetch, store
+
+Four = tuple[float, float, float, float]
+Share = TypeVar("Share", float, NDArray)
+Sample = TypeVar("Sample", Vector, np.float32)
 
 
-@inline
-def cubic_weights(t: float) -> tuple[float, float, float, float]:
-    """Keys' weights of the samples at -1, 0, 1 and 2 for a position `t` between 0 and 1."""
+def keys_weights(t: Share) -> tuple[Share, Share, Share, Share]:
+    """The weights of the samples at -1, 0, 1 and 2 for a position `t` between 0 and 1 (Keys, 1981, with a = -1/2)."""
     s = 1 - t
-    return -0.5 * t * s * s, 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5), -0.5 * t * t * s
+    before = -0.5 * t * s * s
+    left = 1 + t * t * (1.5 * t - 2.5)
+    right = 1 + s * s * (1.5 * s - 2.5)
+    after = -0.5 * t * t * s
+    return before, left, right, after
+
+
+cubic_weights = inline(keys_weights)
 
 
 @inline
-def cubic_taps(position: float, count: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
+def cubic_taps(position: float, count: int) -> tuple[tuple[int, ...], Four]:
     """Indices and weights for `position` among `count` samples, of which the outermost are repeated."""
     position = min(max(position, 0.0), count - 1.0)
     at = int(position)
-    return (max(at - 1, 0), at, min(at + 1, count - 1), min(at + 2, count - 1)), cubic_weights(position - at)
+    indices = (max(at - 1, 0), at, min(at + 1, count - 1), min(at + 2, count - 1))
+    return indices, cubic_weights(position - at)
 
 
 def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, rebinned: NDArray) -> None:
@@ -36,14 +48,14 @@ def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, re
 
 
 @inline
-def _weighted(values: tuple, weights: tuple[float, ...]) -> Floats:
+def _weighted(values: tuple[Sample, ...], weights: Four) -> Sample:
     """Of vectors or of single numbers, with the same rounding."""
     left = values[0] * np.float32(weights[0]) + values[1] * np.float32(weights[1])
     return left + (values[2] * np.float32(weights[2]) + values[3] * np.float32(weights[3]))
 
 
 @inline
-def _vectors(lanes: Floats, view: Pointer, at: tuple[int, ...]) -> tuple:
+def _vectors(lanes: Vector, view: FloatPointer, at: tuple[int, ...]) -> tuple[Vector, ...]:
     return load(lanes, view, at[0]), load(lanes, view, at[1]), load(lanes, view, at[2]), load(lanes, view, at[3])
 
 
@@ -54,33 +66,40 @@ def _rebin(
     column_positions: NDArray,
     lines: NDArray,
     rebinned: NDArray,
-    numbers: tuple,
+    numbers: LaneNumbers,
 ) -> None:
-    (count, columns, rows), lanes, step = views.shape, from_tuple(numbers), len(numbers)
+    count, columns, rows = views.shape
+    lanes = from_tuple(numbers)
+    step = len(numbers)
     for i in range(rebinned.shape[0]):
         for j in range(len(lines)):
             before = int(view_positions[i, j])
-            after, share = min(before + 1, count - 1), np.float32(view_positions[i, j] - before)
+            after = min(before + 1, count - 1)
+            share = np.float32(view_positions[i, j] - before)
+            early_view = advance(pointer(views), before * columns * rows)
+            late_view = advance(pointer(views), after * columns * rows)
             (a, b, c, d), weights = cubic_taps(column_positions[j], columns)
             for row in range(0, rows - step + 1, step):
-                at = a * rows + row, b * rows + row, c * rows + row, d * rows + row
-                prefetch(pointer(views), (after + 1) * columns * rows + at[1])
-                earlies = _weighted(_vectors(lanes, advance(pointer(views), before * columns * rows), at), weights)
-                lates = _weighted(_vectors(lanes, advance(pointer(views), after * columns * rows), at), weights)
+                at = (a * rows + row, b * rows + row, c * rows + row, d * rows + row)
+                prefetch(late_view, columns * rows + at[1])
+                earlies = _weighted(_vectors(lanes, early_view, at), weights)
+                lates = _weighted(_vectors(lanes, late_view, at), weights)
                 store(pointer(lines), j * rows + row, earlies + (lates - earlies) * share)
             for row in range(rows - rows % step, rows):
-                early = views[before, a, row], views[before, b, row], views[before, c, row], views[before, d, row]
-                late = views[after, a, row], views[after, b, row], views[after, c, row], views[after, d, row]
-                first = _weighted(early, weights)
-                lines[j, row] = first + (_weighted(late, weights) - first) * share
-        transpose(pointer(lines), rows, advance(pointer(rebinned), i * lines.size), len(lines), len(lines), rows)
+                at = (a * rows + row, b * rows + row, c * rows + row, d * rows + row)
+                early = _weighted((early_view[at[0]], early_view[at[1]], early_view[at[2]], early_view[at[3]]), weights)
+                late = _weighted((late_view[at[0]], late_view[at[1]], late_view[at[2]], late_view[at[3]]), weights)
+                lines[j, row] = early + (late - early) * share
+        target = advance(pointer(rebinned), i * lines.size)
+        transpose(pointer(lines), rows, target, len(lines), len(lines), rows)
 
 
 @kernel
 def shift_columns(rows: NDArray, shift: float) -> None:
     """Sample each of `rows` less than one column further on, in place."""
     count = rows.shape[1]
-    padded, start = np.empty(count + 4, np.float32), 1 if shift >= 0 else 0
+    padded = np.empty(count + 4, np.float32)
+    start = 1 if shift >= 0 else 0
     a, b, c, d = cubic_weights(shift % 1)
     for row in rows:
         padded[0] = padded[1] = row[0]
@@ -97,7 +116,8 @@ def sample_rows(image: NDArray, below: NDArray, weights: NDArray, sampled: NDArr
     """sampled[i, j] is the sum of weights[i, j] times four rows of image[:, j], from row below[i, j] on."""
     for i in range(sampled.shape[0]):
         for j in range(sampled.shape[1]):
-            total, first = np.float32(0), np.uint64(below[i, j])
+            total = np.float32(0)
+            first = np.uint64(below[i, j])
             for tap in range(4):
                 total += weights[i, j, tap] * image[first + np.uint64(tap), j]
             sampled[i, j] = total
@@ -114,13 +134,18 @@ def land_rays(
     """
     for i in range(len(vs)):
         for j in range(len(level)):
-            dx, dy, dz = level[j, 0] + vs[i] * up[j, 0], level[j, 1] + vs[i] * up[j, 1], level[j, 2] + vs[i] * up[j, 2]
+            dx = level[j, 0] + vs[i] * up[j, 0]
+            dy = level[j, 1] + vs[i] * up[j, 1]
+            dz = level[j, 2] + vs[i] * up[j, 2]
             if bend == 0:
                 t = -source[2] / dz
                 columns[i, j] = source[0] + t * dx
             else:
-                x, z = source[0], source[2] + bend
-                square, half = dx * dx + dz * dz, x * dx + z * dz
+                # The far root of |(x, z) + t (dx, dz)| = bend, about the cylinder's axis.
+                x = source[0]
+                z = source[2] + bend
+                square = dx * dx + dz * dz
+                half = x * dx + z * dz
                 t = (math.sqrt(half * half + square * (bend * bend - x * x - z * z)) - half) / square
                 columns[i, j] = bend * math.atan2(x + t * dx, z + t * dz)
             rows[i, j] = source[1] + t * dy

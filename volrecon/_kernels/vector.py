@@ -6,89 +6,133 @@ carry no reference counts; nothing checks bounds.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Generic, Protocol, TypeVar
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context
+from numba.core.typing.templates import AbstractTemplate, Signature, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-Floats = Any
-Pointer = Any
 PORTABLE_LANES = 4
-
+TILE_SIDE = 16  # of `transpose_tile`
+_AVX2_LANES = 8
+_AVX512_LANES = 16
 _INT = ir.IntType(32)
+_LONG = ir.IntType(64)
+
+Real = float | np.float32
+Item = TypeVar("Item")
 
 
-class Vector(types.Type):
-    """`lanes` float32 or int32 values that stay in one register."""
+class Vector(Protocol):
+    """What a kernel sees: one float32 or int32 for each lane. It exists only in compiled code."""
 
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+    def __add__(self, other: "Vector | Real") -> "Vector": ...
+    def __sub__(self, other: "Vector | Real") -> "Vector": ...
+    def __mul__(self, other: "Vector | Real") -> "Vector": ...
+    def __truediv__(self, other: "Vector | Real") -> "Vector": ...
+    def __rsub__(self, other: Real) -> "Vector": ...
+    def __rtruediv__(self, other: Real) -> "Vector": ...
+
+
+class Pointer(Protocol, Generic[Item]):
+    """An address in an array, from `pointer` or `advance`."""
+
+    def __getitem__(self, at: int) -> Item: ...
+    def __setitem__(self, at: int, value: Item) -> None: ...
+
+
+FloatPointer = Pointer[Real]
+IntPointer = Pointer[int]
+
+# An intrinsic is called with the types of its arguments. It returns its signature and the function that emits its code.
+Values = Sequence[ir.Value]
+Lowering = Callable[[BaseContext, ir.IRBuilder, Signature, Values], ir.Value]
+Intrinsic = tuple[Signature | None, Lowering] | None
+
+
+class VectorType(types.Type):
+    """numba's type of a `Vector`: `lanes` values that stay in one register."""
+
+    def __init__(self, dtype: types.Number, lanes: int) -> None:
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"{dtype}x{lanes}")
 
     @property
-    def llvm(self) -> Any:
+    def llvm(self) -> ir.VectorType:
         return ir.VectorType(ir.FloatType() if self.dtype == types.float32 else _INT, self.lanes)
 
 
-@register_model(Vector)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: VectorType) -> None:
         super().__init__(manager, vector, vector.llvm)
 
 
-def _call(builder: Any, name: str, *arguments: Any, returns: Any = None) -> Any:
+def _call(builder: ir.IRBuilder, name: str, *arguments: ir.Value, returns: ir.Type | None = None) -> ir.Value:
+    """Call one of LLVM's intrinsics, which by default returns the type of its first argument."""
     signature = ir.FunctionType(returns or arguments[0].type, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _generic(builder: Any, name: str, *arguments: Any, returns: Any = None) -> Any:
-    return _call(builder, f"llvm.{name}.v{arguments[0].type.count}f32", *arguments, returns=returns)
+def _generic(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
+    return _call(builder, f"llvm.{name}.v{arguments[0].type.count}f32", *arguments)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, picks: Iterable[int]) -> ir.Value:
     picks = list(picks)
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(picks)), picks))
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
-    if isinstance(kind, Vector):
+def _first_if(builder: ir.IRBuilder, comparison: str, first: ir.Value, second: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(comparison, first, second), first, second)
+
+
+def _widen(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, vector: VectorType
+) -> ir.Value:
+    if isinstance(kind, VectorType):
         return value
     scalar = context.cast(builder, value, kind, vector.dtype)
     single = builder.insert_element(ir.Constant(vector.llvm, None), scalar, _INT(0))
     return _shuffle(builder, single, single, [0] * vector.lanes)
 
 
-def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+def _lanewise(emit: Callable[..., ir.Value]) -> Lowering:
     """Lower an operation whose scalar operands stand for all lanes."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, value, kind, signature.return_type) for value, kind in pairs))
+        vectors = [_widen(context, builder, value, kind, signature.return_type) for value, kind in pairs]
+        return emit(builder, *vectors)
 
     return lower
 
 
-def _signature(*kinds: Any) -> Any:
-    vectors = {kind for kind in kinds if isinstance(kind, Vector)}
-    if len(vectors) == 1 and all(isinstance(kind, Vector | types.Number) for kind in kinds):
+def _signature(*kinds: types.Type) -> Signature | None:
+    vectors = {kind for kind in kinds if isinstance(kind, VectorType)}
+    if len(vectors) == 1 and all(isinstance(kind, VectorType | types.Number) for kind in kinds):
         return vectors.pop()(*kinds)
     return None
 
 
-def _define_operator(function: Any, on_floats: str, on_ints: str) -> None:
+def _define_operator(function: Callable[..., object], on_floats: str, on_ints: str) -> None:
     @infer_global(function)
     class Template(AbstractTemplate):
-        def generic(self, kinds: Any, keywords: Any) -> Any:
+        def generic(self, kinds: Sequence[types.Type], keywords: Mapping[str, types.Type]) -> Signature | None:
             return _signature(*kinds)
 
-    def emit(builder: Any, left: Any, right: Any) -> Any:
+    def emit(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
         return getattr(builder, on_ints if left.type.element == _INT else on_floats)(left, right)
 
-    for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+    for operands in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
         lower_builtin(function, *operands)(_lanewise(emit))
 
 
@@ -99,86 +143,89 @@ _define_operator(operator.truediv, "fdiv", "sdiv")
 
 
 @intrinsic
-def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
+def fma(_: Context, x: types.Type, y: types.Type, z: types.Type) -> Intrinsic:
     """x * y + z, fused where the processor can."""
     return _signature(x, y, z), _lanewise(lambda builder, *values: _generic(builder, "fmuladd", *values))
 
 
 @intrinsic
-def minimum(_: Any, x: Any, y: Any) -> Any:
+def minimum(_: Context, x: types.Type, y: types.Type) -> Intrinsic:
     """The lesser of two floats; y where x is NaN."""
-    return _signature(x, y), _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+    return _signature(x, y), _lanewise(lambda builder, a, b: _first_if(builder, "<", a, b))
 
 
 @intrinsic
-def maximum(_: Any, x: Any, y: Any) -> Any:
+def maximum(_: Context, x: types.Type, y: types.Type) -> Intrinsic:
     """The greater of two floats; y where x is NaN."""
-    return _signature(x, y), _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+    return _signature(x, y), _lanewise(lambda builder, a, b: _first_if(builder, ">", a, b))
 
 
 @intrinsic
-def where_positive(_: Any, test: Any, x: Any, y: Any) -> Any:
+def where_positive(_: Context, test: types.Type, x: types.Type, y: types.Type) -> Intrinsic:
     """x in the lanes where `test` is above zero, and y in the others."""
 
-    def emit(builder: Any, value: Any, a: Any, b: Any) -> Any:
+    def emit(builder: ir.IRBuilder, value: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", value, ir.Constant(value.type, None)), a, b)
 
     return _signature(test, x, y), _lanewise(emit)
 
 
 @intrinsic
-def sqrt(_: Any, x: Any) -> Any:
+def sqrt(_: Context, x: VectorType) -> Intrinsic:
     return _signature(x), _lanewise(lambda builder, value: _generic(builder, "sqrt", value))
 
 
 @intrinsic
-def splat(_: Any, like: Any, value: Any) -> Any:
+def splat(_: Context, like: VectorType, value: types.Type) -> Intrinsic:
     """`value` in every lane of a vector of the type of `like`."""
     return like(like, value), _lanewise(lambda builder, _, widened: widened)
 
 
 @intrinsic
-def greatest(_: Any, x: Any) -> Any:
+def greatest(_: Context, x: VectorType) -> Intrinsic:
     """The largest lane."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         value = values[0]
         for shift in (8, 4, 2, 1):
             if shift < x.lanes:
                 other = _shuffle(builder, value, value, (lane ^ shift for lane in range(x.lanes)))
-                value = builder.select(builder.fcmp_ordered(">", value, other), value, other)
+                value = _first_if(builder, ">", value, other)
         return builder.extract_element(value, _INT(0))
 
     return types.float32(x), lower
 
 
 @intrinsic
-def whole(_: Any, x: Any) -> Any:
+def whole(_: Context, x: VectorType) -> Intrinsic:
     """The integer part of floats that are not negative."""
-    ints = Vector(types.int32, x.lanes)
+    ints = VectorType(types.int32, x.lanes)
     return ints(x), lambda context, builder, signature, values: builder.fptosi(values[0], ints.llvm)
 
 
 @intrinsic
-def fraction(_: Any, x: Any) -> Any:
+def fraction(_: Context, x: VectorType) -> Intrinsic:
     """What `whole` leaves over."""
 
-    def emit(builder: Any, value: Any) -> Any:
-        if x.lanes == 16:
-            towards_zero, all_lanes, current_rounding = _INT(11), ir.IntType(16)(-1), _INT(4)
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        if x.lanes == _AVX512_LANES:
+            towards_zero = _INT(11)
+            all_lanes = ir.IntType(16)(-1)
+            current_rounding = _INT(4)
             return _call(
                 builder, "llvm.x86.avx512.mask.reduce.ps.512", value, towards_zero, value, all_lanes, current_rounding
             )
-        return builder.fsub(value, builder.sitofp(builder.fptosi(value, ir.VectorType(_INT, x.lanes)), x.llvm))
+        truncated = builder.fptosi(value, ir.VectorType(_INT, x.lanes))
+        return builder.fsub(value, builder.sitofp(truncated, x.llvm))
 
     return x(x), _lanewise(emit)
 
 
 @intrinsic
-def from_tuple(_: Any, numbers: Any) -> Any:
-    floats = Vector(types.float32, len(numbers))
+def from_tuple(_: Context, numbers: types.UniTuple) -> Intrinsic:
+    floats = VectorType(types.float32, len(numbers))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         result = ir.Constant(floats.llvm, None)
         for lane, number in enumerate(cgutils.unpack_tuple(builder, values[0])):
             result = builder.insert_element(result, number, _INT(lane))
@@ -188,58 +235,71 @@ def from_tuple(_: Any, numbers: Any) -> Any:
 
 
 @intrinsic
-def width(_: Any, x: Any) -> Any:
+def width(_: Context, x: VectorType) -> Intrinsic:
     """The number of lanes, a constant."""
-    return types.int64(x), lambda context, builder, signature, values: ir.IntType(64)(x.lanes)
+    return types.int64(x), lambda context, builder, signature, values: _LONG(x.lanes)
 
 
 @intrinsic
-def pointer(_: Any, array: Any) -> Any:
+def pointer(_: Context, array: types.Array) -> Intrinsic:
     """The first element of a contiguous array, which the caller keeps alive."""
     if array.layout != "C":
         return None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         return context.make_array(array)(context, builder, values[0]).data
 
     return types.CPointer(array.dtype)(array), lower
 
 
 @intrinsic
-def advance(_: Any, address: Any, count: Any) -> Any:
+def advance(_: Context, address: types.CPointer, count: types.Integer) -> Intrinsic:
     return address(address, types.int64), lambda context, builder, signature, values: builder.gep(values[0], values[1:])
 
 
-def _load(builder: Any, address: Any, at: Any, kind: Any) -> Any:
-    return builder.load(builder.bitcast(builder.gep(address, [at]), kind.as_pointer()), align=4)
+def _load(builder: ir.IRBuilder, address: ir.Value, at: ir.Value, kind: ir.Type) -> ir.Value:
+    place = builder.bitcast(builder.gep(address, [at]), kind.as_pointer())
+    return builder.load(place, align=4)
+
+
+def _store(builder: ir.IRBuilder, address: ir.Value, at: ir.Value, value: ir.Value) -> None:
+    place = builder.bitcast(builder.gep(address, [at]), value.type.as_pointer())
+    builder.store(value, place, align=4)
 
 
 @intrinsic
-def load(_: Any, like: Any, address: Any, at: Any) -> Any:
+def load(_: Context, like: VectorType, address: types.CPointer, at: types.Integer) -> Intrinsic:
     """As many values from `address[at]` on as `like` has lanes."""
-    loaded = Vector(address.dtype, like.lanes)
-    return loaded(like, address, types.int64), lambda c, builder, s, v: _load(builder, v[1], v[2], loaded.llvm)
+    loaded = VectorType(address.dtype, like.lanes)
+
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        _, start, offset = values
+        return _load(builder, start, offset, loaded.llvm)
+
+    return loaded(like, address, types.int64), lower
 
 
 @intrinsic
-def store(_: Any, address: Any, at: Any, x: Any) -> Any:
+def store(_: Context, address: types.CPointer, at: types.Integer, x: VectorType) -> Intrinsic:
     if address.dtype != x.dtype:
         return None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], builder.bitcast(builder.gep(values[0], [values[1]]), x.llvm.as_pointer()), align=4)
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        _store(builder, *values)
         return context.get_dummy_value()
 
     return types.void(address, types.int64, x), lower
 
 
 @intrinsic
-def prefetch(_: Any, address: Any, at: Any) -> Any:
+def prefetch(_: Context, address: types.CPointer, at: types.Integer) -> Intrinsic:
     """Start to bring `address[at]` into the second cache. Any address will do."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         byte = builder.bitcast(builder.gep(values[0], values[1:]), cgutils.voidptr_t)
-        for_reading, second_level, as_data = _INT(0), _INT(2), _INT(1)
+        for_reading = _INT(0)
+        second_level = _INT(2)
+        as_data = _INT(1)
         _call(builder, "llvm.prefetch.p0", byte, for_reading, second_level, as_data, returns=ir.VoidType())
         return context.get_dummy_value()
 
@@ -247,11 +307,11 @@ def prefetch(_: Any, address: Any, at: Any) -> Any:
 
 
 @intrinsic
-def gather_pairs(_: Any, address: Any, index: Any) -> Any:
+def gather_pairs(_: Context, address: types.CPointer, index: VectorType) -> Intrinsic:
     """(address[index], address[index + 1]). One load a lane fetches both, which beats a hardware gather."""
-    floats = Vector(types.float32, index.lanes)
+    floats = VectorType(types.float32, index.lanes)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         pair = ir.VectorType(ir.FloatType(), 2)
         lanes = (builder.extract_element(values[1], _INT(lane)) for lane in range(index.lanes))
         parts = [_load(builder, values[0], at, pair) for at in lanes]
@@ -265,18 +325,20 @@ def gather_pairs(_: Any, address: Any, index: Any) -> Any:
 
 
 @intrinsic
-def pick(_: Any, low: Any, high: Any, index: Any) -> Any:
+def pick(_: Context, low: VectorType, high: VectorType, index: VectorType) -> Intrinsic:
     """The lanes at `index` of `low` followed by `high`: a table look-up that never leaves the registers."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         first, second, at = values
-        if low.lanes == 16:
+        if low.lanes == _AVX512_LANES:
             return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", first, at, second)
-        if low.lanes == 8:
-            in_second = builder.bitcast(builder.shl(at, ir.Constant(at.type, [28] * 8)), first.type)
+        if low.lanes == _AVX2_LANES:
+            # Bit 3 of an index says which half it means, and the blend reads the sign bit.
+            in_second = builder.bitcast(builder.shl(at, ir.Constant(at.type, [31 - 3] * low.lanes)), first.type)
             permuted = [_call(builder, "llvm.x86.avx2.permps", half, at) for half in (first, second)]
             return _call(builder, "llvm.x86.avx.blendv.ps.256", *permuted, in_second)
-        both, result = _shuffle(builder, first, second, range(2 * low.lanes)), first
+        both = _shuffle(builder, first, second, range(2 * low.lanes))
+        result = first
         for lane in range(low.lanes):
             source = builder.and_(builder.extract_element(at, _INT(lane)), _INT(2 * low.lanes - 1))
             result = builder.insert_element(result, builder.extract_element(both, source), _INT(lane))
@@ -286,18 +348,26 @@ def pick(_: Any, low: Any, high: Any, index: Any) -> Any:
 
 
 @intrinsic
-def transpose_tile(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+def transpose_tile(
+    _: Context,
+    source: types.CPointer,
+    source_stride: types.Integer,
+    target: types.CPointer,
+    target_stride: types.Integer,
+) -> Intrinsic:
     """Transpose 16 x 16 floats in registers, so that every cache line is read and written whole."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        line, steps = ir.VectorType(ir.FloatType(), 16), [ir.IntType(64)(number) for number in range(16)]
-        rows = [_load(builder, values[0], builder.mul(values[1], step), line) for step in steps]
-        zips = [[half + lane // 2 + 16 * (lane % 2) for lane in range(16)] for half in (0, 8)]
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        from_start, from_stride, to_start, to_stride = values
+        line = ir.VectorType(ir.FloatType(), TILE_SIDE)
+        rows = [_load(builder, from_start, builder.mul(from_stride, _LONG(row)), line) for row in range(TILE_SIDE)]
+        # Interleaving row r with row r + 8 is a perfect shuffle of the tile, and four of those transpose it.
+        half = TILE_SIDE // 2
+        zips = [[start + lane // 2 + TILE_SIDE * (lane % 2) for lane in range(TILE_SIDE)] for start in (0, half)]
         for _ in range(4):
-            rows = [_shuffle(builder, rows[row], rows[row + 8], picks) for row in range(8) for picks in zips]
-        for row, step in zip(rows, steps, strict=True):
-            address = builder.gep(values[2], [builder.mul(values[3], step)])
-            builder.store(row, builder.bitcast(address, line.as_pointer()), align=4)
+            rows = [_shuffle(builder, rows[row], rows[row + half], picks) for row in range(half) for picks in zips]
+        for number, row in enumerate(rows):
+            _store(builder, to_start, builder.mul(to_stride, _LONG(number)), row)
         return context.get_dummy_value()
 
     return types.void(source, types.int64, target, types.int64), lower

@@ -12,37 +12,48 @@ from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, ha
 
 FILTERED = "filtered"
 FILTER_RATE = 2e8  # samples a second
+CHUNK_COLUMNS = 1024  # at most, of filtered views
+_CHUNK_ROWS = (64, 48)  # whichever wastes less
 _TASK_SAMPLES = 2**23
-_CHUNK_ROWS, _CHUNK_COLUMNS = (64, 48), 1024
+_BATCH_COPIES = 3  # as stored, as read and as padded
+_LINE_BYTES = 64  # to work out which slices of a line are covered
 
 
 class FilterStage(Stage):
     """Filtered views [view, column, row]. A task makes whole rows, since the filter runs along them."""
 
-    name, activity, reads_views = FILTERED, "filtering", True
+    name = FILTERED
+    activity = "filtering"
+    reads_views = True
 
     def __init__(self, shape: Shape) -> None:
         # Whole vectors of rows are the quickest to filter, and the last chunk is stored whole.
-        rows = shape[2] if shape[2] <= 2 * min(_CHUNK_ROWS) else min(_CHUNK_ROWS, key=lambda rows: -shape[2] % rows)
-        self.shape, self.chunk = shape, (BATCH, even_part(shape[1], _CHUNK_COLUMNS), rows)
+        _, columns, rows = shape
+        if rows > 2 * min(_CHUNK_ROWS):
+            rows = min(_CHUNK_ROWS, key=lambda length: -shape[2] % length)
+        self.shape = shape
+        self.chunk = (BATCH, even_part(columns, CHUNK_COLUMNS), rows)
 
     def tiles(self) -> Iterator[Shape]:
         _, columns, rows = self.shape
-        largest = (max(1, _TASK_SAMPLES // (BATCH * columns * rows)) * BATCH, columns, rows)
+        batches = max(1, _TASK_SAMPLES // (BATCH * columns * rows))
         # Fewer views before fewer rows: an image file is decoded whole, however little of it is wanted.
-        return halvings(
-            self.shape, largest, (BATCH, columns, rows), (4, columns, rows), (4, columns, self.chunk[2]),
-            (1, columns, self.chunk[2]),
-        )  # fmt: skip
+        whole_views = [(views, columns, rows) for views in (batches * BATCH, BATCH, 4)]
+        parts_of_views = [(views, columns, self.chunk[2]) for views in (4, 1)]
+        return halvings(self.shape, *whole_views, *parts_of_views)
 
 
 class BackprojectionStage(Stage):
-    name, activity, chunk = VOLUME, "back-projecting", VOLUME_CHUNK
+    name = VOLUME
+    activity = "back-projecting"
+    chunk = VOLUME_CHUNK
 
     def __init__(self, backprojector: Backprojector, updates_a_second: float, *blocks: Shape) -> None:
         """`blocks` are the largest shape, and those that it should shrink through."""
-        self.backprojector, self.shape = backprojector, backprojector.grid.shape
-        self._rate, self._blocks = updates_a_second, blocks
+        self.backprojector = backprojector
+        self.shape = backprojector.grid.shape
+        self._rate = updates_a_second
+        self._blocks = blocks
 
     def tiles(self) -> Iterator[Shape]:
         return halvings(self.shape, *self._blocks, VOLUME_CHUNK)
@@ -51,8 +62,11 @@ class BackprojectionStage(Stage):
         return self.backprojector.backproject(inputs[FILTERED], box)
 
     def cost(self, tile: Shape) -> Cost:
-        engine, lines = self.backprojector, tile[1] * tile[2]
-        sums, batch = whole_vectors(tile[0]) * lines, engine.batch_size(tile)
-        memory = FLOAT * (sums + 3 * batch) + 64 * lines
-        read = FLOAT * engine.views_read(tile) * engine.columns_read(tile) * engine.rows_read(tile)
-        return Cost(memory, read, engine.updates((whole_vectors(tile[0]), *tile[1:])) / self._rate)
+        engine = self.backprojector
+        lines = tile[1] * tile[2]
+        padded = (whole_vectors(tile[0]), *tile[1:])
+        return Cost(
+            memory=FLOAT * (padded[0] * lines + _BATCH_COPIES * engine.batch_size(tile)) + _LINE_BYTES * lines,
+            read=FLOAT * engine.views_read(tile) * engine.columns_read(tile) * engine.rows_read(tile),
+            seconds=engine.updates(padded) / self._rate,
+        )

@@ -1,5 +1,7 @@
 """Filtered back-projection of parallel and fan beams, a stack of slices at a time.
 
+f(x, y) = the integral over half a turn of (ramp * p)(t, x cos t + y sin t), for parallel views p at the angles t.
+
 Exact up to sampling. Fan beams are filtered directly, after Herman, Lakshminarayanan and Naparstek (1976).
 """
 
@@ -13,13 +15,17 @@ from volrecon._engines.backprojector import StackBackprojector
 from volrecon._engines.circular import CircularFilter
 from volrecon._engines.planar import DetectorRows, PlanarScan
 from volrecon._geometry.boxes import Box, Shape
-from volrecon._geometry.grid import Field, Grid, GridRequest
+from volrecon._geometry.grid import Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, halvings
+
+_UPDATE_RATE = 2e10  # voxels times views a second
+_LARGEST_BLOCK = (64, 512, 512)
+_TASK_SLICES = 64  # of a helix or a rebinned fan
 
 
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
@@ -30,12 +36,12 @@ def plan_planar(
     scan: PlanarScan, request: GridRequest, settings: Settings, notes: Sequence[str] = (), warnings: Sequence[str] = ()
 ) -> MethodPlan:
     redundancy = Redundancy(scan.orbit)
-    grid = request.resolve(Field(redundancy.radius, *scan.heights, scan.slice_spacing, scan.orbit.pixel_at_axis))
+    grid = request.resolve(scan.field(redundancy.radius))
     backprojector = StackBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
     engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
     stages = (
         FilterSlices(scan, grid, engine, backprojector.filtered_shape),
-        BackprojectionStage(backprojector, 2e10, (64, 512, 512)),
+        BackprojectionStage(backprojector, _UPDATE_RATE, _LARGEST_BLOCK),
     )
     return MethodPlan(
         grid, stages, notes or [redundancy.note], [*warnings, *redundancy.warnings], redundancy.outer_edges
@@ -45,21 +51,30 @@ def plan_planar(
 class FilterSlices(FilterStage):
     def __init__(self, scan: PlanarScan, grid: Grid, engine: CircularFilter, shape: Shape) -> None:
         super().__init__(shape)
-        self._scan, self._grid, self._engine = scan, grid, engine
+        self._scan = scan
+        self._grid = grid
+        self._engine = engine
         self.is_cut_by_rows = isinstance(scan, DetectorRows)
 
     def tiles(self) -> Iterator[Shape]:
         if isinstance(self._scan, DetectorRows):
             return super().tiles()
         # Rebinned and opposite rays come from a wide range of views, which many planar views should share.
-        views, columns, slices = self.chunk[0], self.shape[1], self.chunk[2] * max(1, 64 // self.chunk[2])
+        views, _, chunk_slices = self.chunk
+        columns = self.shape[1]
+        slices = chunk_slices * max(1, _TASK_SLICES // chunk_slices)
         return halvings(self.shape, (8 * views, columns, slices), (views, columns, slices), (4, columns, 8))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         zs = self._grid.coordinates()[0][box[2]]
-        return self._engine.apply(self._scan.read(inputs.views, box[0], zs), box[0], np.arange(len(zs)), np.zeros(1))
+        sinograms = self._scan.read(inputs.views, box[0], zs)
+        return self._engine.apply(sinograms, box[0], rows=np.arange(len(zs)), vs=np.zeros(1))
 
     def cost(self, tile: Shape) -> Cost:
         read = self._scan.samples_read(tile[0], tile[2] * self._grid.voxel_size[0])
         planar = tile[0] * tile[2] * self._scan.orbit.columns
-        return Cost(FLOAT * (read + 2 * planar + math.prod(tile)), FLOAT * read, (read + planar) / 2 / FILTER_RATE)
+        return Cost(
+            memory=FLOAT * (read + 2 * planar + math.prod(tile)),
+            read=FLOAT * read,
+            seconds=(read + planar) / 2 / FILTER_RATE,
+        )

@@ -1,5 +1,8 @@
 """Cone-beam reconstruction on a circle, after Feldkamp, Davis and Kress (1984).
 
+f(x) = the integral over the source's angle of g(where x lands) / L^2, where L is the depth of x along the central ray,
+and g is the view, weighted by the cosine of each ray's angle to the central one and ramp-filtered along its rows.
+
 Exact in the plane of the source and for objects that do not change along z; approximate elsewhere, the more so the
 wider the cone.
 """
@@ -12,7 +15,7 @@ from numpy.typing import NDArray
 from volrecon._engines.backprojector import ConeBackprojector
 from volrecon._engines.circular import CircularFilter
 from volrecon._geometry.boxes import Box, Shape
-from volrecon._geometry.grid import Field, GridRequest
+from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
@@ -20,18 +23,20 @@ from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs
 
+_UPDATE_RATE = 7e9  # voxels times views a second
+_BLOCKS = ((128, 512, 512), (64, 512, 512))
+_WORKING_IMAGES = 6  # beside the views that were read
+
 
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     redundancy = Redundancy(orbit)
     bottom, top = (orbit.z_start + edge * orbit.row_shrink for edge in orbit.v_edges)
-    grid = request.resolve(
-        Field(redundancy.radius, bottom, top, orbit.row_pitch * orbit.row_shrink, orbit.pixel_at_axis)
-    )
+    grid = request.resolve(orbit.field(redundancy.radius, bottom, top))
     backprojector = ConeBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation)
     engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
     stages = (
         _FilterViews(backprojector, engine),
-        BackprojectionStage(backprojector, 7e9, (128, 512, 512), (64, 512, 512)),
+        BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS),
     )
     return MethodPlan(grid, stages, [redundancy.note], redundancy.warnings, redundancy.outer_edges)
 
@@ -41,7 +46,9 @@ class _FilterViews(FilterStage):
 
     def __init__(self, backprojector: ConeBackprojector, engine: CircularFilter) -> None:
         super().__init__(backprojector.filtered_shape)
-        self._orbit, self._rows, self._engine = backprojector.orbit, backprojector.rows, engine
+        self._orbit = backprojector.orbit
+        self._rows = backprojector.rows
+        self._engine = engine
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         rows = np.clip(self._rows[box[2]], 0, self._orbit.rows - 1)
@@ -50,5 +57,8 @@ class _FilterViews(FilterStage):
 
     def cost(self, tile: Shape) -> Cost:
         image = tile[2] * self._orbit.columns
-        memory = FLOAT * ((tile[0] + 6) * image + math.prod(tile))
-        return Cost(memory, FLOAT * tile[0] * image, tile[0] * image / FILTER_RATE)
+        return Cost(
+            memory=FLOAT * ((tile[0] + _WORKING_IMAGES) * image + math.prod(tile)),
+            read=FLOAT * tile[0] * image,
+            seconds=tile[0] * image / FILTER_RATE,
+        )

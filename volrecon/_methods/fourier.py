@@ -19,7 +19,7 @@ from volrecon._engines.nufft import GROUP
 from volrecon._engines.planar import DetectorRows, PlanarScan, Rebinned
 from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape, runs, shape_of
-from volrecon._geometry.grid import Field, GridRequest
+from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTERED
@@ -29,26 +29,39 @@ from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, VOLUME, Cost, Inputs, Stage, halvings
 
+_LEAST_DIRECTIONS = 12
+_MOST_PIXELS_A_DIRECTION = 16  # across the field
+_PIXEL_BYTES = 40  # to work out which slices are covered there
+
 
 def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     scan: PlanarScan
-    scan, notes, warnings = interpolate(orbit, settings, True) if orbit.is_helix else (DetectorRows(orbit), [], [])
-    if settings.slice_thickness and not orbit.is_helix:
+    notes: list[str] = []
+    warnings: list[str] = []
+    if orbit.is_helix:
+        scan, notes, warnings = interpolate(orbit, settings, use_opposites=True)
+    elif settings.slice_thickness:
         raise InputError("a slice thickness is for a helix. Leave it out.")
+    else:
+        scan = DetectorRows(orbit)
     if scan.orbit.beam != "parallel":
-        notes, warnings = [*notes, "rebinned to a parallel beam"], [*warnings, *Redundancy(scan.orbit).warnings]
+        notes.append("rebinned to a parallel beam")
+        warnings += Redundancy(scan.orbit).warnings
         scan = Rebinned(scan)
     redundancy = Redundancy(scan.orbit)
-    directions, across = math.pi / redundancy.usual_gap, 2 * redundancy.radius / scan.orbit.column_pitch
-    if directions < max(12, across / 16):
+    directions = math.pi / redundancy.usual_gap
+    across = 2 * redundancy.radius / scan.orbit.column_pitch
+    needed = max(_LEAST_DIRECTIONS, across / _MOST_PIXELS_A_DIRECTION)
+    if directions < needed:
         raise InputError(
             f"{directions:.0f} directions are too few for this method on a field {across:.0f} pixels across; it needs "
-            f"{max(12, across / 16):.0f}. Use tv or sirt, or fbp if streaks do not matter."
+            f"{needed:.0f}. Use tv or sirt, or fbp if streaks do not matter."
         )
-    grid = request.resolve(Field(redundancy.radius, *scan.heights, scan.slice_spacing, scan.orbit.pixel_at_axis))
+    grid = request.resolve(scan.field(redundancy.radius))
     engine = engine_type(redundancy, grid, settings.oversampling)
-    window = settings.filter, settings.cutoff, settings.extend_views
-    prepare = CircularFilter(redundancy, engine.columns, *window, engine.is_ramp_filtered)
+    prepare = CircularFilter(
+        redundancy, engine.columns, settings.filter, settings.cutoff, settings.extend_views, engine.is_ramp_filtered
+    )
     filtering = FilterSlices(scan, grid, prepare, (len(scan.orbit.angles), len(engine.columns), grid.shape[0]))
     filtering.chunk = (filtering.chunk[0], len(engine.columns), GROUP)
     stages = filtering, _Slices(engine, scan.heights)
@@ -62,10 +75,14 @@ cormack = partial(plan, Cormack)
 
 
 class _Slices(Stage):
-    name, activity, chunk = VOLUME, "transforming", (GROUP, 128, 256)
+    name = VOLUME
+    activity = "transforming"
+    chunk = (GROUP, 128, 256)
 
     def __init__(self, engine: SliceEngine, heights: tuple[float, float]) -> None:
-        self._engine, self._heights, self.shape = engine, heights, engine.grid.shape
+        self.shape = engine.grid.shape
+        self._engine = engine
+        self._heights = heights
         self._idle: list[SliceEngine] = []  # with their plans and buffers, which serve one task at a time
 
     def tiles(self) -> Iterator[Shape]:
@@ -78,18 +95,21 @@ class _Slices(Stage):
         except IndexError:
             engine = copy.copy(self._engine)
         slices = np.empty((shape_of(box)[0], *self.shape[1:]), np.float32)
-        whole_views = slice(0, len(engine.orbit.angles)), slice(0, len(engine.columns))
         for part in runs(0, len(slices), GROUP):
-            views = inputs[FILTERED][(*whole_views, slice(box[0].start + part.start, box[0].start + part.stop))]
+            in_grid = slice(box[0].start + part.start, box[0].start + part.stop)
+            views = inputs[FILTERED][0 : len(engine.orbit.angles), 0 : len(engine.columns), in_grid]
             engine.reconstruct(views, slices[part])
         self._idle.append(engine)
-        slices, spans = slices[:, box[1], box[2]], slice_spans(engine.grid, box, engine.reach + 1e-9, *self._heights)
+        slices = slices[:, box[1], box[2]]
+        spans = slice_spans(engine.grid, box, engine.reach + 1e-9, *self._heights)
         for number, image in enumerate(slices):
             image[(spans[..., 0] > number) | (spans[..., 1] <= number)] = np.nan
         return slices
 
     def cost(self, tile: Shape) -> Cost:
-        engine, pixels = self._engine, math.prod(self.shape[1:])
-        (memory, seconds), view_size = engine.cost(), FLOAT * len(engine.orbit.angles) * len(engine.columns)
-        memory += 2 * min(tile[0], GROUP) * view_size + (FLOAT * tile[0] + 40) * pixels
-        return Cost(memory, tile[0] * view_size, tile[0] * seconds)
+        engine = self._engine
+        own = engine.cost()
+        pixels = math.prod(self.shape[1:])
+        sinogram_bytes = FLOAT * len(engine.orbit.angles) * len(engine.columns)
+        held = 2 * min(tile[0], GROUP) * sinogram_bytes + (FLOAT * tile[0] + _PIXEL_BYTES) * pixels
+        return Cost(memory=own.memory + held, read=tile[0] * sinogram_bytes, seconds=tile[0] * own.seconds)

@@ -1,5 +1,8 @@
 """Cone-beam reconstruction through the 3D Radon transform, after Grangeat (1991) and Marr, Chen and Lauterbur (1981).
 
+Each view gives R', the derivative of the integral over a plane, for all planes through its source. Then
+f(x) = -1 / (8 pi^2) times the integral of R''(n, n . x) over all normals n, taken in two passes of 2D back-projection.
+
 Exact up to sampling on any path that crosses every plane through the volume (Tuy's condition), and approximate on
 one that does not, such as a single circle. Invalid where a view cuts off the object.
 """
@@ -20,10 +23,19 @@ from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath, Geometry
 from volrecon._kernels.layout import whole_vectors
-from volrecon._methods.common import FILTERED, BackprojectionStage
+from volrecon._methods.common import CHUNK_COLUMNS, FILTERED, BackprojectionStage
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
+
+_NARROWEST_REGION = 4  # pixels
+_LEAST_SHARE_MET = 0.5  # of the planes
+_LARGEST_BLOCK = (64, 512, 512)
+# What a core does in a second.
+_LINE_RATE = 6e9  # pixels times angles
+_PLANE_RATE = 2e7  # planes of Radon space that are filled
+_DIFFERENCE_RATE = 2e8  # and that are differentiated
+_UPDATE_RATE = 1e10  # voxels times views
 
 
 def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
@@ -35,16 +47,19 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Method
     if path.curved:
         raise InputError(f"grangeat needs a flat detector. {remedy}")
     region = CommonRegion(path)
-    if not region.exists or np.ptp(region.outline, axis=0).min() < 4 * region.pixel_size:
+    if not region.exists or np.ptp(region.outline, axis=0).min() < _NARROWEST_REGION * region.pixel_size:
         raise InputError(f"grangeat needs the whole object in every view, but these views cut off any object. {remedy}")
-    grid, links = request.resolve(region.field()), Links(path, region.centre)
+    grid = request.resolve(region.field())
+    links = Links(path, region.centre)
     share = links.share_of_planes_met(region.within(grid))
-    if share < 0.5:
+    if share < _LEAST_SHARE_MET:
         raise InputError(
             f"the path meets only {share:.0%} of the planes through the volume, or its views are too far apart to "
             "form a path. Check that the vectors or angles are right, and in mm and degrees."
         )
-    notes, warnings = [f"the path meets {math.floor(share * 1e4) / 100:g}% of the planes through the volume"], []
+    percent = math.floor(share * 1e4) / 100  # rounded down, so that 100 means all
+    notes = [f"the path meets {percent:g}% of the planes through the volume"]
+    warnings = []
     if share < 1:
         warnings.append(
             f"the path misses {1 - share:.2%} of the planes through the volume. That shadow zone is filled by "
@@ -57,16 +72,22 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Method
         _Lines(lines, remedy),
         _Radon(space, lines),
         _Meridians(space, slices),
-        BackprojectionStage(slices, 1e10, (64, 512, 512)),
+        BackprojectionStage(slices, _UPDATE_RATE, _LARGEST_BLOCK),
     )
     return MethodPlan(grid, stages, notes, warnings, outer_edges=())
 
 
 class _Lines(Stage):
-    name, activity, reads_views = "lines", "integrating along detector lines", True
+    name = "lines"
+    activity = "integrating along detector lines"
+    reads_views = True
+    _WORKING_IMAGES = 8
 
     def __init__(self, lines: DetectorLines, remedy: str) -> None:
-        self._lines, self._remedy, self.shape, self.chunk = lines, remedy, lines.shape, (16, 128, lines.shape[2])
+        self.shape = lines.shape
+        self.chunk = (16, 128, lines.shape[2])
+        self._lines = lines
+        self._remedy = remedy
 
     def tiles(self) -> Iterator[Shape]:
         return halvings(self.shape, (32, *self.shape[1:]), (32, *self.chunk[1:]), self.chunk)
@@ -85,16 +106,27 @@ class _Lines(Stage):
         return self._lines.compute(images, box[0], box[1])[:, :, box[2]]
 
     def cost(self, tile: Shape) -> Cost:
-        image, lanes = self._lines.path.rows * self._lines.path.columns, whole_vectors(tile[0])
-        memory = FLOAT * ((tile[0] + lanes + 8) * image + 2 * math.prod(tile))
-        return Cost(memory, FLOAT * tile[0] * image, lanes * tile[1] * image / 6e9)
+        image = self._lines.path.rows * self._lines.path.columns
+        lanes = whole_vectors(tile[0])
+        return Cost(
+            memory=FLOAT * ((tile[0] + lanes + self._WORKING_IMAGES) * image + 2 * math.prod(tile)),
+            read=FLOAT * tile[0] * image,
+            seconds=lanes * tile[1] * image / _LINE_RATE,
+        )
 
 
 class _Radon(Stage):
-    name, activity = "radon", "rebinning to Radon space"
+    name = "radon"
+    activity = "rebinning to Radon space"
+    _TILE_COPIES = 2.5  # sums, weights and masks
+    _VIEWS_HELD = 32  # at both ends of some links, as stored and as read
+    _SPARE_ANGLES = 0.05  # the share of a view's lines that even the smallest tile reads
 
     def __init__(self, space: RadonSpace, lines: DetectorLines) -> None:
-        self._space, self._lines, self.shape, self.chunk = space, lines, space.shape, (16, 64, space.shape[2])
+        self.shape = space.shape
+        self.chunk = (16, 64, space.shape[2])
+        self._space = space
+        self._lines = lines
 
     def tiles(self) -> Iterator[Shape]:
         return halvings(self.shape, (128, 128, self.shape[2]), (64, *self.chunk[1:]), self.chunk, (8, 8, self.shape[2]))
@@ -103,17 +135,27 @@ class _Radon(Stage):
         return self._space.compute(inputs[_Lines.name], box)
 
     def cost(self, tile: Shape) -> Cost:
-        share = min(1.0, 2 * math.hypot(*tile[:2]) / self.shape[0] + 0.05)
-        memory = FLOAT * (2.5 * math.prod(tile) + 32 * math.prod(self._lines.shape[1:]))
-        return Cost(memory, FLOAT * math.prod(self._lines.shape) * share / 2, math.prod(tile) / 2e7)
+        share = min(1.0, 2 * math.hypot(*tile[:2]) / self.shape[0] + self._SPARE_ANGLES)
+        view = math.prod(self._lines.shape[1:])
+        return Cost(
+            memory=FLOAT * (self._TILE_COPIES * math.prod(tile) + self._VIEWS_HELD * view),
+            read=FLOAT * math.prod(self._lines.shape) * share / 2,
+            seconds=math.prod(tile) / _PLANE_RATE,
+        )
 
 
 class _Meridians(Stage):
-    name, activity = FILTERED, "back-projecting in meridian planes"
+    name = FILTERED
+    activity = "back-projecting in meridian planes"
+    chunk = (16, CHUNK_COLUMNS, 64)
+    _WORKING_MERIDIANS = 6
+    _FLOATS_A_POINT = 16  # to work out what is covered
+    _ANGLES_HELD = 64  # by the back-projector: a batch, and its padded copy
 
     def __init__(self, space: RadonSpace, slices: SliceBackprojector) -> None:
-        self._space, self._engine = space, MeridianBackprojector(space, slices)
-        self.shape, self.chunk = slices.filtered_shape, (16, 1024, 64)
+        self.shape = slices.filtered_shape
+        self._space = space
+        self._engine = MeridianBackprojector(space, slices)
 
     def tiles(self) -> Iterator[Shape]:
         return halvings(self.shape, (64, *self.shape[1:]), (16, *self.shape[1:]), self.chunk, (1, *self.chunk[1:]))
@@ -123,8 +165,13 @@ class _Meridians(Stage):
 
     def cost(self, tile: Shape) -> Cost:
         _, angles, planes = self._space.shape
-        lanes, points = whole_vectors(tile[0]), tile[1] * tile[2]
-        memory = FLOAT * ((tile[0] + 6) * angles * planes + (lanes + 2 * tile[0] + 16) * points + 64 * lanes * planes)
+        azimuths = tile[0]
+        lanes = whole_vectors(azimuths)
+        points = tile[1] * tile[2]
+        meridians = (azimuths + self._WORKING_MERIDIANS) * angles * planes
+        block = (lanes + 2 * azimuths + self._FLOATS_A_POINT) * points
         return Cost(
-            memory, FLOAT * tile[0] * angles * planes, angles * (lanes * points / 1e10 + tile[0] * planes / 2e8)
+            memory=FLOAT * (meridians + block + self._ANGLES_HELD * lanes * planes),
+            read=FLOAT * azimuths * angles * planes,
+            seconds=angles * (lanes * points / _UPDATE_RATE + azimuths * planes / _DIFFERENCE_RATE),
         )

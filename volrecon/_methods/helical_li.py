@@ -1,5 +1,8 @@
 """Helical reconstruction by linear interpolation to planar slices: 360LI and 180LI.
 
+A ray of the slice at z is (1 - w) p(below) + w p(above), from its two nearest measurements along z, where w is the
+share of the way from one to the other. The slices are then reconstructed by fbp.
+
 After Crawford and King (1990), with the z filter of Taguchi and Aradate (1998) for several rows. The cone angle is
 ignored, so it is approximate for a few rows and poor for many.
 """
@@ -16,6 +19,9 @@ from volrecon._geometry.orbit import Orbit
 from volrecon._methods.fbp import plan_planar
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
+
+_NOTABLE_GAP = 2.001  # rows between measurements along z
+_NOTABLE_STRAY = 2  # slices by which a ray leaves its own
 
 
 def plan_360(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
@@ -40,13 +46,13 @@ def interpolate(orbit: Orbit, settings: Settings, use_opposites: bool) -> tuple[
             "every direction. Use a thinner slice, helical-180li in place of helical-360li, or wfbp."
         )
     warnings = gap_warnings(np.diff(np.sort(orbit.angles)).max(), usual_step(orbit.angles))
-    if slices.widest_gap > 2.001 * slices.slice_spacing:
+    if slices.widest_gap > _NOTABLE_GAP * slices.slice_spacing:
         warnings.append(
             f"at pitch {orbit.pitch:.3g} measurements lie up to {slices.widest_gap:.3g} mm apart along z, with rows of "
             f"{slices.slice_spacing:.3g} mm. Detail in between is interpolated, not measured."
         )
     stray = max(map(abs, orbit.v_edges)) / orbit.source_to_detector * orbit.radius_seen(orbit.short_side)
-    if orbit.beam == "cone" and stray > 2 * max(slices.slice_spacing, settings.slice_thickness):
+    if orbit.beam == "cone" and stray > _NOTABLE_STRAY * max(slices.slice_spacing, settings.slice_thickness):
         warnings.append(
             f"this method ignores the cone angle, and rays stray up to {stray:.3g} mm from their slice at the edge of "
             "the field. Use wfbp for a detector with this many rows."

@@ -18,29 +18,40 @@ from volrecon._geometry.vectors import Geometry
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._methods.selection import choose, plan_method
 from volrecon._methods.solvers import START, Art, Cgls, Mlem, Sart, Solver, TotalVariation
-from volrecon._methods.system import Measured, Result, System
+from volrecon._methods.spaces import Measured, Result
+from volrecon._methods.system import System
 from volrecon._options.groups import Settings
 from volrecon._stage import Cost, Inputs, Stage
 
 _VIEWS_A_SUBSET = 12
+_FEWEST_SUBSETS = 8  # unless that would leave one with a single view
+_NOTABLE_OFFSET = 0.1  # of the detector's short side; beyond it an object is expected to cross an edge
 
 
 def plan(solver: type[Solver], geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
-    subsets = settings.subsets or max(1, min(geometry.shape[0] // 2, max(8, geometry.shape[0] // _VIEWS_A_SUBSET)))
-    if subsets > geometry.shape[0]:
-        raise InputError(f"{subsets} subsets need as many views, and there are {geometry.shape[0]}. Use fewer.")
+    views = geometry.shape[0]
+    subsets = settings.subsets or _usual_subsets(views)
+    if subsets > views:
+        raise InputError(f"{subsets} subsets need as many views, and there are {views}. Use fewer.")
     system = System(geometry, request, subsets)
-    notes = [f"{subsets} subsets"] * (subsets > 1) + ["a voxel that only some views see is an estimate"]
+    notes = [f"{subsets} subsets"] if subsets > 1 else []
+    notes.append("a voxel that only some views see is an estimate")
     if system.grid.shape != system.wanted.shape:
         notes.append("solved on {} x {} x {} voxels, since rays reach beyond the grid".format(*system.grid.shape))
-    recipe = MethodPlan(system.wanted, [Measured(system), Result(system)], notes, loop=solver(system, settings))
-    if system.orbit is None or abs(system.orbit.column_offset) > system.orbit.short_side / 10:
-        recipe = replace(recipe, outer_edges=())
+    result = MethodPlan(system.wanted, [Measured(system), Result(system)], notes, loop=solver(system, settings))
+    if system.orbit is None or abs(system.orbit.column_offset) > _NOTABLE_OFFSET * system.orbit.short_side:
+        result = replace(result, outer_edges=())
     if settings.start == "zero":
-        return recipe
+        return result
     same_grid = GridRequest(system.grid.shape, system.grid.voxel_size, system.grid.center)
     first = plan_method(choose(geometry, None).name, geometry, same_grid, Settings(filter="hann"))
-    return replace(recipe, stages=[*first.stages[:-1], _Start(first.stages[-1]), *recipe.stages], upright=first.upright)
+    *preparing, volume = first.stages
+    return replace(result, stages=[*preparing, _Start(volume), *result.stages], upright=first.upright)
+
+
+def _usual_subsets(views: int) -> int:
+    wanted = max(_FEWEST_SUBSETS, views // _VIEWS_A_SUBSET)
+    return max(1, min(wanted, views // 2))
 
 
 art = partial(plan, Art)
@@ -56,7 +67,10 @@ class _Start(Stage):
     name = START
 
     def __init__(self, volume: Stage) -> None:
-        self._volume, self.activity, self.shape, self.chunk = volume, volume.activity, volume.shape, volume.chunk
+        self.activity = volume.activity
+        self.shape = volume.shape
+        self.chunk = volume.chunk
+        self._volume = volume
 
     def tiles(self) -> Iterator[Shape]:
         return self._volume.tiles()

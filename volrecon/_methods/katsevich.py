@@ -1,5 +1,9 @@
 """Exact reconstruction on a helix, after Katsevich (2002).
 
+f(x) = 1 / (2 pi) times the integral of g(where x lands) / L over the stretch of the helix between the ends of the one
+chord through x that spans less than a turn. L is the distance from the source, and g is the derivative of the views
+along the helix, Hilbert-filtered along kappa lines.
+
 Exact up to sampling at any cone angle, also for objects longer than the scan. It uses only the rays inside the
 Tam-Danielsson window, so at a low pitch it is noisier than wfbp.
 """
@@ -22,6 +26,11 @@ from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs
 
 _VIEWS_AT_A_TIME = 16
+_UPDATE_RATE = 3e9  # voxels times views a second
+_BLOCKS = ((256, 512, 256), (256, 128, 256))  # tall, since the views at either end of one reach few of its slices
+# Tables and working copies, of the size of a view and of its kappa lines.
+_WORKING_IMAGES = 20
+_WORKING_LINES = 30
 
 
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
@@ -36,11 +45,7 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     if field.top <= field.bottom:
         raise InputError(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees, too few for any voxel.")
     backprojector = TamBackprojector(window, request.resolve(field), settings.interpolation)
-    # Tall blocks, since the views at either end of one reach few of its slices.
-    stages = (
-        _FilterViews(backprojector, settings),
-        BackprojectionStage(backprojector, 3e9, (256, 512, 256), (256, 128, 256)),
-    )
+    stages = (_FilterViews(backprojector, settings), BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS))
     used = abs(orbit.feed) / window.largest_feed
     notes = [f"exact; the pitch is {used:.0%} of the largest that the detector allows"]
     return MethodPlan(backprojector.grid, stages, notes, gap_warnings(window.steps.max(), usual_step(orbit.angles)))
@@ -49,7 +54,8 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
 class _FilterViews(FilterStage):
     def __init__(self, backprojector: TamBackprojector, settings: Settings) -> None:
         super().__init__(backprojector.filtered_shape)
-        self._window, self._engine = backprojector.window, KappaFilter(backprojector, settings.filter, settings.cutoff)
+        self._window = backprojector.window
+        self._engine = KappaFilter(backprojector, settings.filter, settings.cutoff)
 
     def tiles(self) -> Iterator[Shape]:
         # Kappa lines cross the rows, so fewer rows would save nothing.
@@ -65,6 +71,11 @@ class _FilterViews(FilterStage):
 
     def cost(self, tile: Shape) -> Cost:
         orbit = self._window.orbit
-        image, lines = orbit.rows * orbit.columns, self._engine.line_count * orbit.columns
-        memory = FLOAT * ((min(tile[0], 2 * _VIEWS_AT_A_TIME) + 20) * image + 30 * lines + math.prod(tile))
-        return Cost(memory, FLOAT * (tile[0] + 1) * image, tile[0] * (image + lines) / FILTER_RATE)
+        image = orbit.rows * orbit.columns
+        lines = self._engine.line_count * orbit.columns
+        images_held = min(tile[0], 2 * _VIEWS_AT_A_TIME) + _WORKING_IMAGES
+        return Cost(
+            memory=FLOAT * (images_held * image + _WORKING_LINES * lines + math.prod(tile)),
+            read=FLOAT * (tile[0] + 1) * image,
+            seconds=tile[0] * (image + lines) / FILTER_RATE,
+        )

@@ -7,17 +7,18 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from volrecon._geometry.boxes import Box
+from volrecon._geometry.boxes import Array, Box
 from volrecon._stage import Inputs, Stage
 
 Sums = tuple[float, ...]
-Operation = Callable[..., tuple[Sequence[NDArray], Sums]]  # (box, *arrays) to its tiles of new arrays, and sums
+Tiles = tuple[Sequence[NDArray], Sums]  # one box of each new array, and its share of some totals
+Operation = Callable[..., Tiles]  # of (box, *arrays)
 
 
 class Runner(Protocol):
     def __call__(
-        self, space: str, operation: Operation, arrays: Sequence[Any], outputs: int, part: slice | None = None
-    ) -> tuple[list[Any], Sums]:
+        self, space: str, operation: Operation, arrays: Sequence[Array | None], outputs: int, part: slice | None = None
+    ) -> tuple[Sequence[Array], Sums]:
         """Run `operation` on the tiles of `space`, or on `part` of its first axis; return new arrays and the totals.
 
         No array is written twice while it is in use, so a task can always be run again.
@@ -28,7 +29,7 @@ class Runner(Protocol):
 class State:
     """All that is needed to go on after an iteration."""
 
-    arrays: Mapping[str, Any]
+    arrays: Mapping[str, Any]  # as the runner made them
     numbers: Mapping[str, float] = field(default_factory=dict)
     residuals: Sequence[float] = ()  # one for each finished iteration
 
@@ -57,10 +58,12 @@ class Loop(ABC):
     def iterate(self, run: Runner, inputs: Inputs, state: State) -> tuple[State, float]:
         """The next state, and the relative residual."""
 
+    def _is_done(self, state: State) -> bool:
+        has_converged = bool(state.residuals) and state.residuals[-1] <= self.tolerance
+        return has_converged or len(state.residuals) >= self.iterations
+
     def states(self, run: Runner, inputs: Inputs, state: State) -> Iterator[State]:
-        while len(state.residuals) < self.iterations and not (
-            state.residuals and state.residuals[-1] <= self.tolerance
-        ):
+        while not self._is_done(state):
             residuals = state.residuals
             state, residual = self.iterate(run, inputs, state)
             state = State(state.arrays, state.numbers, [*residuals, residual])

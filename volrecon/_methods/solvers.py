@@ -1,23 +1,34 @@
-"""The iterations themselves. Each step is an operation on the tiles of the rays or of the voxels."""
+"""The iterations themselves. Each step is an operation on the tiles of the rays or of the voxels.
+
+A is the projector, A' its transpose, b the measured line integrals and x the iterate.
+"""
 
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._geometry.boxes import Box, shape_of
-from volrecon._kernels.kaczmarz import sweep
-from volrecon._methods.loop import Loop, Runner, State, Sums
-from volrecon._methods.system import MEASURED, RAYS, VOXELS, RaySpace, System, VoxelSpace
+from volrecon._geometry.boxes import Array, Box, shape_of
+from volrecon._kernels.joseph import DX, DY, X0, Y0
+from volrecon._kernels.kaczmarz import Equations, sweep
+from volrecon._methods.loop import Loop, Operation, Runner, State, Sums, Tiles
+from volrecon._methods.spaces import MEASURED, RAYS, VOXELS, RaySpace, SliceSpace, VoxelSpace
+from volrecon._methods.system import System
 from volrecon._options.groups import Settings
 from volrecon._stage import Inputs
 
 START = "start"  # the stage of an analytic reconstruction on the system's grid
-Tiles = tuple[Sequence[NDArray], Sums]
+_GRAZING = 0.1  # voxels: a ray with less length in the grid is left out
+_LEAST_WEIGHT = 1e-6  # of the usual one: a voxel with less is not updated
+_LEAST_START = 0.01  # of the usual value, for mlem
+_LEAST_PROJECTION = 1e-25
+_LEAST_VOXEL = 1e-20  # subnormal numbers are a hundred times slower
 _DUAL_STEP = 0.1  # of `tv`: any positive value converges, and about this one does so soonest on sparse scans
+_NEIGHBOURS = 6  # differences that a voxel is part of
+_SLOPES = ("slope 0", "slope 1", "slope 2")  # the duals of the differences along each axis
+_GOLDEN_SECTION = 0.382
 
 
 def _square(values: NDArray) -> float:
@@ -25,35 +36,48 @@ def _square(values: NDArray) -> float:
 
 
 def _over(numerator: NDArray, denominator: NDArray, least: float = 0.0, otherwise: float = 0.0) -> NDArray:
-    return np.divide(
-        numerator, denominator, out=np.full(denominator.shape, otherwise, np.float32), where=denominator > least
-    )
+    quotient = np.full(denominator.shape, otherwise, np.float32)
+    return np.divide(numerator, denominator, out=quotient, where=denominator > least)
 
 
 def _zeros(box: Box) -> Tiles:
     return [np.zeros(shape_of(box), np.float32)], ()
 
 
+def _residual(squares: float, state: State) -> float:
+    """|b - A x| / |b|."""
+    return math.sqrt(squares / state.numbers["energy"])
+
+
 class Solver(Loop):
     """Every state has the iterate "x", each voxel's "weight" (the column sums of A) and the "usual weight"."""
 
-    after, copies = MEASURED, (3, 5)  # of the rays' arrays and of the voxels'
+    after = MEASURED
+    # The most arrays that exist at a time.
+    ray_copies = 3
+    voxel_copies = 5
+    voxel_space = VoxelSpace
 
     def __init__(self, system: System, settings: Settings) -> None:
-        self.system, self.settings, self._all = system, settings, slice(0, system.data_shape[0])
-        self.iterations, self.tolerance = settings.iterations, settings.tolerance
-        self.spaces = RaySpace(system, self.copies[0]), VoxelSpace(system, self.copies[1])
+        self.system = system
+        self.settings = settings
+        self.iterations = settings.iterations
+        self.tolerance = settings.tolerance
+        self.spaces = RaySpace(system, self.ray_copies), self.voxel_space(system, self.voxel_copies)
+        self._all = slice(0, system.data_shape[0])
         self._floor = np.float32(0 if settings.non_negative else -np.inf)
-        self._grazing = 0.1 * min(system.grid.voxel_size[1:])  # a ray with less length in the grid is left out
+        self._grazing = _GRAZING * min(system.grid.voxel_size[1:])
 
     def _forward(
-        self, run: Runner, combine: Any, arrays: Sequence[Any], outputs: int, part: slice | None = None
-    ) -> Any:
-        return run(RAYS, partial(self.system.project, combine), arrays, outputs, part)
+        self, run: Runner, combine: Operation, arrays: Sequence[Array | None], part: slice | None = None
+    ) -> tuple[Array, Sums]:
+        """combine(A arrays[0], *arrays[1:]) as a new array of rays."""
+        (rays,), sums = run(RAYS, partial(self.system.project, combine), arrays, 1, part)
+        return rays, sums
 
     def start(self, run: Runner, inputs: Inputs) -> State:
         (weight,), (total, squares) = run(VOXELS, self._weights, [], 1)
-        (lengths,), (energy, along) = self._forward(run, self._lengths, [None, inputs[MEASURED]], 1)
+        lengths, (energy, along) = self._forward(run, self._lengths, [None, inputs[MEASURED]])
         numbers = {
             "usual weight": squares / max(total, 1e-30),
             "energy": max(energy, 1e-60),
@@ -68,40 +92,46 @@ class Solver(Loop):
 
     def _lengths(self, lengths: NDArray, measured: NDArray) -> Tiles:
         lengths[lengths < self._grazing] = 0
-        return [lengths], (_square(measured), float((lengths * np.abs(measured)).sum(dtype=float)))
+        along = float((lengths * np.abs(measured)).sum(dtype=float))
+        return [lengths], (_square(measured), along)
 
-    def _first(self, usual_value: float, box: Box, start: Any) -> Tiles:
+    def _first(self, usual_value: float, box: Box, start: Array | None) -> Tiles:
         if start is None:
             return _zeros(box)
-        return [np.maximum(np.ascontiguousarray(start[box[2], box[0], box[1]].transpose(1, 2, 0)), self._floor)], ()
+        ys, xs, zs = box
+        voxels = np.ascontiguousarray(start[zs, ys, xs].transpose(1, 2, 0))
+        return [np.maximum(voxels, self._floor)], ()
 
 
 class Sart(Solver):
-    """x += relaxation C A' R (b - A x) for each subset in turn, where R and C are one over the row and column sums."""
+    """x += relaxation C A' R (b - A x) for each subset in turn, where R and C are one over the row and column sums.
+
+    After Andersen and Kak (1984); with one subset it is SIRT.
+    """
 
     def iterate(self, run: Runner, inputs: Inputs, state: State) -> tuple[State, float]:
-        x, squares = state.arrays["x"], 0.0
+        old = state.arrays
+        x = old["x"]
+        squares = 0.0
         for part in self.system.subsets:
-            (errors,), sums = self._forward(run, self._compare, [x, inputs[MEASURED], state.arrays["lengths"]], 1, part)
-            (x,), _ = run(
-                VOXELS,
-                partial(self._update, part, state.numbers["usual weight"]),
-                [errors, x, state.arrays["weight"]],
-                1,
-            )
+            errors, sums = self._forward(run, self._compare, [x, inputs[MEASURED], old["lengths"]], part)
+            update = partial(self._update, part, state.numbers["usual weight"])
+            (x,), _ = run(VOXELS, update, [errors, x, old["weight"]], 1)
             squares += sums[0]
-        return State({**state.arrays, "x": x}, state.numbers), math.sqrt(squares / state.numbers["energy"])
+        return State({**old, "x": x}, state.numbers), _residual(squares, state)
 
     def _compare(self, projected: NDArray, measured: NDArray, lengths: NDArray) -> Tiles:
-        return [_over(measured - projected, lengths)], (_square(measured - projected),)
+        errors = measured - projected
+        return [_over(errors, lengths)], (_square(errors),)
 
     def _mean_error(
-        self, part: slice, usual: float, box: Box, errors: Any, weight: Any, otherwise: float = 0.0
+        self, part: slice, usual: float, box: Box, errors: Array, weight: Array, otherwise: float = 0.0
     ) -> NDArray:
+        """C A' errors, for the views `part`."""
         weights = weight[box] if part == self._all else self.system.transposed(None, part, box)
-        return _over(self.system.transposed(errors, part, box), weights, 1e-6 * usual, otherwise)
+        return _over(self.system.transposed(errors, part, box), weights, _LEAST_WEIGHT * usual, otherwise)
 
-    def _update(self, part: slice, usual: float, box: Box, errors: Any, x: Any, weight: Any) -> Tiles:
+    def _update(self, part: slice, usual: float, box: Box, errors: Array, x: Array, weight: Array) -> Tiles:
         step = self.settings.relaxation * self._mean_error(part, usual, box, errors, weight)
         return [np.maximum(x[box] + step, self._floor)], ()
 
@@ -109,47 +139,50 @@ class Sart(Solver):
 class Mlem(Sart):
     """x *= A' (b / A x) / A' 1, after Shepp and Vardi (1982); with subsets, after Hudson and Larkin (1994)."""
 
-    def _first(self, usual_value: float, box: Box, start: Any) -> Tiles:
-        # A voxel at zero would stay there.
-        return [
-            np.maximum(
-                super()._first(usual_value, box, start)[0][0], np.float32(usual_value * (1 if start is None else 0.01))
-            )
-        ], ()
+    def _first(self, usual_value: float, box: Box, start: Array | None) -> Tiles:
+        (voxels,), _ = super()._first(usual_value, box, start)
+        least = usual_value * (1 if start is None else _LEAST_START)  # a voxel at zero would stay there
+        return [np.maximum(voxels, np.float32(least))], ()
 
     def _compare(self, projected: NDArray, measured: NDArray, lengths: NDArray) -> Tiles:
-        return [_over(np.maximum(measured, 0), projected, 1e-25)], (_square(measured - projected),)
+        ratios = _over(np.maximum(measured, 0), projected, _LEAST_PROJECTION)
+        return [ratios], (_square(measured - projected),)
 
-    def _update(self, part: slice, usual: float, box: Box, errors: Any, x: Any, weight: Any) -> Tiles:
-        voxels = x[box] * self._mean_error(part, usual, box, errors, weight, 1.0)
-        voxels[voxels < 1e-20] = 0  # subnormal numbers are a hundred times slower
+    def _update(self, part: slice, usual: float, box: Box, errors: Array, x: Array, weight: Array) -> Tiles:
+        voxels = x[box] * self._mean_error(part, usual, box, errors, weight, otherwise=1.0)
+        voxels[voxels < _LEAST_VOXEL] = 0
         return [voxels], ()
 
 
 class Cgls(Solver):
-    """Conjugate gradients on the normal equations (Hestenes and Stiefel, 1952)."""
+    """Conjugate gradients on the normal equations (Hestenes and Stiefel, 1952).
 
-    copies = (5, 8)
+    With the errors r = b - A x and the gradient g = A' r, x moves |g|^2 / |A d|^2 along the direction d. The next
+    direction is g + d |g|^2 / |g before|^2.
+    """
+
+    ray_copies = 5
+    voxel_copies = 8
 
     def start(self, run: Runner, inputs: Inputs) -> State:
         state = super().start(run, inputs)
-        (errors,), _ = self._forward(run, self._errors, [state.arrays["x"], inputs[MEASURED]], 1)
+        errors, _ = self._forward(run, self._errors, [state.arrays["x"], inputs[MEASURED]])
         (direction,), (steepness,) = run(VOXELS, self._gradient, [errors], 1)
         arrays = {"x": state.arrays["x"], "weight": state.arrays["weight"], "errors": errors, "direction": direction}
         return State(arrays, {**state.numbers, "steepness": steepness})
 
     def iterate(self, run: Runner, inputs: Inputs, state: State) -> tuple[State, float]:
-        old, before = state.arrays, state.numbers["steepness"]
-        (change,), (curvature,) = self._forward(run, self._kept, [old["direction"]], 1)
+        old = state.arrays
+        before = state.numbers["steepness"]
+        change, (curvature,) = self._forward(run, self._kept, [old["direction"]])
         step = before / curvature if curvature else 0.0
         (errors,), (squares,) = run(RAYS, partial(self._moved, -step), [old["errors"], change], 1)
         (gradient,), (steepness,) = run(VOXELS, self._gradient, [errors], 1)
         (x,), _ = run(VOXELS, partial(self._moved, step), [old["x"], old["direction"]], 1)
-        (direction,), _ = run(
-            VOXELS, partial(self._moved, steepness / before if before else 0.0), [gradient, old["direction"]], 1
-        )
+        momentum = steepness / before if before else 0.0
+        (direction,), _ = run(VOXELS, partial(self._moved, momentum), [gradient, old["direction"]], 1)
         arrays = {**old, "x": x, "errors": errors, "direction": direction}
-        return State(arrays, {**state.numbers, "steepness": steepness}), math.sqrt(squares / state.numbers["energy"])
+        return State(arrays, {**state.numbers, "steepness": steepness}), _residual(squares, state)
 
     def _errors(self, projected: NDArray, measured: NDArray) -> Tiles:
         return [measured - projected], ()
@@ -157,10 +190,10 @@ class Cgls(Solver):
     def _kept(self, values: NDArray) -> Tiles:
         return [values], (_square(values),)
 
-    def _gradient(self, box: Box, errors: Any) -> Tiles:
+    def _gradient(self, box: Box, errors: Array) -> Tiles:
         return self._kept(self.system.transposed(errors, self._all, box))
 
-    def _moved(self, step: float, box: Box, start: Any, direction: Any) -> Tiles:
+    def _moved(self, step: float, box: Box, start: Array, direction: Array) -> Tiles:
         return self._kept(start[box] + np.float32(step) * direction[box])
 
 
@@ -171,74 +204,86 @@ class TotalVariation(Solver):
     the usual weight and the usual value, so that one setting suits scans of any scale.
     """
 
-    copies = (4, 13)
+    ray_copies = 4
+    voxel_copies = 13
 
     def start(self, run: Runner, inputs: Inputs) -> State:
-        state, ((rays,), _), ((voxels,), _) = (
-            super().start(run, inputs),
-            run(RAYS, _zeros, [], 1),
-            run(VOXELS, _zeros, [], 1),
-        )
-        duals = {f"slope {axis}": voxels for axis in range(3)}
-        return State({**state.arrays, "ahead": state.arrays["x"], "rays": rays, **duals}, state.numbers)
+        state = super().start(run, inputs)
+        (rays,), _ = run(RAYS, _zeros, [], 1)
+        (voxels,), _ = run(VOXELS, _zeros, [], 1)
+        slopes = dict.fromkeys(_SLOPES, voxels)
+        return State({**state.arrays, "ahead": state.arrays["x"], "rays": rays, **slopes}, state.numbers)
 
     def iterate(self, run: Runner, inputs: Inputs, state: State) -> tuple[State, float]:
-        old, names, numbers = state.arrays, [f"slope {axis}" for axis in range(3)], state.numbers
-        balance = numbers["usual weight"] / 12
+        old = state.arrays
+        numbers = state.numbers
+        balance = numbers["usual weight"] / (2 * _NEIGHBOURS)  # the scale of the differences beside A
         strength = self.settings.regularization * numbers["usual weight"] * numbers["usual value"]
-        (rays,), (squares,) = self._forward(
-            run, self._ray_duals, [old["ahead"], inputs[MEASURED], old["lengths"], old["rays"]], 1
-        )
-        slopes, _ = run(
-            VOXELS, partial(self._slope_duals, balance, strength), [old["ahead"], *(old[name] for name in names)], 3
-        )
+        compared = [old["ahead"], inputs[MEASURED], old["lengths"], old["rays"]]
+        rays, (squares,) = self._forward(run, self._ray_duals, compared)
+        old_slopes = [old[name] for name in _SLOPES]
+        slopes, _ = run(VOXELS, partial(self._slope_duals, balance, strength), [old["ahead"], *old_slopes], 3)
         (x, ahead), _ = run(VOXELS, partial(self._primal, balance), [rays, old["x"], old["weight"], *slopes], 2)
-        arrays = {**old, "x": x, "ahead": ahead, "rays": rays, **dict(zip(names, slopes, strict=True))}
-        return State(arrays, numbers), math.sqrt(squares / numbers["energy"])
+        arrays = {**old, "x": x, "ahead": ahead, "rays": rays, **dict(zip(_SLOPES, slopes, strict=True))}
+        return State(arrays, numbers), _residual(squares, state)
 
     def _ray_duals(self, projected: NDArray, measured: NDArray, lengths: NDArray, duals: NDArray) -> Tiles:
-        return [(duals + _DUAL_STEP * _over(projected - measured, lengths)) / (1 + _DUAL_STEP)], (
-            _square(projected - measured),
-        )
+        errors = projected - measured
+        moved = duals + _DUAL_STEP * _over(errors, lengths)
+        return [moved / (1 + _DUAL_STEP)], (_square(errors),)
 
-    def _difference(self, array: Any, box: Box, axis: int, is_forward: bool) -> NDArray:
+    def _difference(self, array: Array, box: Box, axis: int, is_forward: bool) -> NDArray:
         """The forward difference, which is zero at the far end, or minus its transpose."""
-        sizes, size, part = (
-            np.roll(self.system.grid.voxel_size, -1),
-            self.system.projector.volume_shape[axis],
-            box[axis],
-        )
-        wider = slice(part.start, min(part.stop + 1, size)) if is_forward else slice(max(part.start - 1, 0), part.stop)
-        values, padding = array[(*box[:axis], wider, *box[axis + 1 :])], [(0, 0)] * 3
-        padding[axis] = (0, int(part.stop == size)) if is_forward else (int(part.start == 0), 0)
-        return np.diff(np.pad(values, padding, "edge" if is_forward else "constant"), axis=axis) * np.float32(
-            sizes.min() / sizes[axis]
-        )
+        size = self.system.projector.volume_shape[axis]
+        part = box[axis]
+        wider = list(box)
+        padding = [(0, 0)] * 3
+        if is_forward:
+            wider[axis] = slice(part.start, min(part.stop + 1, size))
+            padding[axis] = (0, int(part.stop == size))
+        else:
+            wider[axis] = slice(max(part.start - 1, 0), part.stop)
+            padding[axis] = (int(part.start == 0), 0)
+        values = np.pad(array[tuple(wider)], padding, "edge" if is_forward else "constant")
+        voxel = np.roll(self.system.grid.voxel_size, -1)
+        return np.diff(values, axis=axis) * np.float32(voxel.min() / voxel[axis])
 
-    def _slope_duals(self, balance: float, strength: float, box: Box, ahead: Any, *duals: Any) -> Tiles:
+    def _slope_duals(self, balance: float, strength: float, box: Box, ahead: Array, *duals: Array) -> Tiles:
+        """A step up the differences, and then back into the ball of radius `strength`."""
         step = np.float32(_DUAL_STEP * balance / 2)
         moved = [dual[box] + step * self._difference(ahead, box, axis, True) for axis, dual in enumerate(duals)]
-        shrink = np.maximum(np.sqrt(sum((part / np.float32(strength + 1e-30)) ** 2 for part in moved)), 1)
+        radius = np.float32(strength + 1e-30)
+        lengths = np.sqrt(sum((part / radius) ** 2 for part in moved))
+        shrink = np.maximum(lengths, 1)
         return [part / shrink for part in moved], ()
 
-    def _primal(self, balance: float, box: Box, rays: Any, x: Any, weight: Any, *slopes: Any) -> Tiles:
-        gradient, before = self.system.transposed(rays, self._all, box), x[box]
+    def _primal(self, balance: float, box: Box, rays: Array, x: Array, weight: Array, *slopes: Array) -> Tiles:
+        """The next iterate, and the point as far ahead of it again."""
+        gradient = self.system.transposed(rays, self._all, box)
         for axis, slope in enumerate(slopes):
             gradient -= self._difference(slope, box, axis, False)
-        after = np.maximum(before - gradient / (_DUAL_STEP * (weight[box] + np.float32(6 * balance))), self._floor)
+        column_sums = weight[box] + np.float32(_NEIGHBOURS * balance)
+        before = x[box]
+        after = np.maximum(before - gradient / (_DUAL_STEP * column_sums), self._floor)
         return [after, 2 * after - before], ()
+
+
+def _golden_order(count: int) -> NDArray:
+    """The numbers below `count`, each about a golden section of them from the one before."""
+    stride = round(_GOLDEN_SECTION * count)
+    while math.gcd(stride, count) != 1:
+        stride += 1
+    return np.arange(count) * stride % count
 
 
 class Art(Solver):
     """Kaczmarz's method (1937), as Gordon, Bender and Herman (1970) used it: one ray at a time, on square pixels."""
 
-    def __init__(self, system: System, settings: Settings) -> None:
-        super().__init__(system, settings)
-        self.spaces = self.spaces[0], VoxelSpace(system, self.copies[1], whole_slices=True)
+    voxel_space = SliceSpace
 
     def iterate(self, run: Runner, inputs: Inputs, state: State) -> tuple[State, float]:
         (x,), (squares,) = run(VOXELS, self._sweep, [state.arrays["x"], inputs[MEASURED]], 1)
-        return State({**state.arrays, "x": x}, state.numbers), math.sqrt(squares / state.numbers["energy"])
+        return State({**state.arrays, "x": x}, state.numbers), _residual(squares, state)
 
     def rays(self) -> tuple[NDArray, NDArray]:
         """As the kernel takes them, and their order.
@@ -246,25 +291,23 @@ class Art(Solver):
         Successive rays are a golden section of the detector apart, so they share no pixel, and successive views a
         golden section of the half turn.
         """
-        system, (views, columns, _) = self.system, self.system.data_shape
-        fans, sizes = system.projector.fans(system.order), np.array(system.grid.voxel_size[1:])
-        rays = np.concatenate([(fans[..., :2] - system.grid.origin[1:]) / sizes, fans[..., 4:6] / sizes], axis=-1)
+        system = self.system
         assert system.orbit is not None
+        views, columns, _ = system.data_shape
+        fans = system.projector.fans(system.order)
+        sizes = np.array(system.grid.voxel_size[1:])
+        points = (fans[..., [Y0, X0]] - system.grid.origin[1:]) / sizes
+        directions = fans[..., [DY, DX]] / sizes
+        rays = np.concatenate([points, directions], axis=-1).reshape(-1, 4)
         by_direction = np.argsort(system.orbit.angles[system.order] % math.pi, kind="stable")
-        view_stride, column_stride = (
-            next(step for step in range(round(0.382 * count), 2 * count + 2) if math.gcd(step, count) == 1)
-            for count in (views, columns)
-        )
-        places, steps = np.divmod(np.arange(views * columns), columns)
-        return rays.reshape(-1, 4), by_direction[
-            places * view_stride % views
-        ] * columns + steps * column_stride % columns
+        order = by_direction[_golden_order(views), None] * columns + _golden_order(columns)
+        return np.ascontiguousarray(rays), order.ravel()
 
-    def _sweep(self, box: Box, x: Any, measured: Any) -> Tiles:
-        (views, columns, _), slices, (rays, order) = self.system.data_shape, np.array(x[box], order="C"), self.rays()
-        data, squares = (
-            np.array(measured[0:views, 0:columns, box[2]], order="C").reshape(len(rays), -1),
-            np.zeros(slices.shape[2]),
-        )
-        sweep(slices, rays, data, order, self.settings.relaxation, float(self._floor), squares)
+    def _sweep(self, box: Box, x: Array, measured: Array) -> Tiles:
+        views, columns, _ = self.system.data_shape
+        slices = np.array(x[box], order="C")
+        rays, order = self.rays()
+        data = np.array(measured[0:views, 0:columns, box[2]], order="C").reshape(len(rays), -1)
+        squares = np.zeros(slices.shape[2])
+        sweep(slices, Equations(rays, data, order), self.settings.relaxation, float(self._floor), squares)
         return [slices], (float(squares.sum()),)

@@ -1,10 +1,8 @@
 """The linear system of a scan, A x = b, cut into tiles: its grid, its data, and the operations on them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,21 +10,20 @@ from numpy.typing import NDArray
 from volrecon._engines.planar import DetectorRows
 from volrecon._engines.projector import Projector
 from volrecon._errors import InputError
-from volrecon._geometry.boxes import Box, Shape, runs, shape_of
+from volrecon._geometry.boxes import Array, Box, relative_to, runs, shape_of
 from volrecon._geometry.completeness import CommonRegion
 from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.grid import Field, Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._geometry.vectors import Geometry
-from volrecon._kernels.layout import whole_vectors
-from volrecon._methods.loop import Space, Sums
-from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
+from volrecon._methods.loop import Operation, Tiles
 
-MEASURED, RAYS, VOXELS = "measured", "rays", "voxels"
-_RATE = 2e9  # samples of a ray a second
 _PROBES = 12  # views that show whether the object fits the grid
-Combine = Callable[..., tuple[Sequence[NDArray], Sums]]
+_FAINT = 0.002  # of the greatest line integral: less is air
+_GOLDEN_SECTION = 0.381966
+_BATCH_RAYS = 2**22
+_ROUNDING = 1e-4  # mm
 
 
 def _field_of(geometry: Geometry, orbit: Orbit | None) -> Field:
@@ -38,24 +35,38 @@ def _field_of(geometry: Geometry, orbit: Orbit | None) -> Field:
     radius = orbit.radius_seen(orbit.short_side) if orbit.is_helix else Redundancy(orbit).radius
     bottom, top = np.array(orbit.v_edges) * orbit.row_shrink + [orbit.heights.min(), orbit.heights.max()]
     margin = min(abs(orbit.feed) / 2, (top - bottom) / 4)
-    return Field(radius, bottom + margin, top - margin, orbit.row_pitch * orbit.row_shrink, orbit.pixel_at_axis)
+    return orbit.field(radius, bottom + margin, top - margin)
+
+
+def _orbit_of(geometry: Geometry) -> Orbit | None:
+    return geometry if isinstance(geometry, Orbit) else fit_orbit(geometry)
 
 
 def wanted_grid(geometry: Geometry, request: GridRequest) -> Grid:
-    return request.resolve(_field_of(geometry, geometry if isinstance(geometry, Orbit) else fit_orbit(geometry)))
+    return request.resolve(_field_of(geometry, _orbit_of(geometry)))
 
 
 def _widened(grid: Grid, lows: NDArray, highs: NDArray) -> tuple[Grid, Box]:
     """`grid` with voxels added until it holds these limits, and where it lies in the result."""
-    sizes, first = np.array(grid.voxel_size), np.array(grid.origin)
+    sizes = np.array(grid.voxel_size)
+    first = np.array(grid.origin)
+    # A voxel reaches half its size beyond its centre, and a little more for rounding.
     before = np.maximum(0, np.ceil((first - lows) / sizes - 0.501)).astype(int)
     after = np.maximum(0, np.ceil((highs - first) / sizes - grid.shape + 0.499)).astype(int)
-    wider = Grid(
-        tuple((grid.shape + before + after).tolist()),
-        grid.voxel_size,
-        tuple((grid.center + (after - before) * sizes / 2).tolist()),
-    )
-    return wider, tuple(slice(start, start + count) for start, count in zip(before.tolist(), grid.shape, strict=True))
+    shape = grid.shape + before + after
+    center = grid.center + (after - before) * sizes / 2
+    wider = Grid(tuple(shape.tolist()), grid.voxel_size, tuple(center.tolist()))
+    window = tuple(slice(start, start + count) for start, count in zip(before.tolist(), grid.shape, strict=True))
+    return wider, window
+
+
+def _subsets(along_path: NDArray, count: int) -> tuple[NDArray, list[slice]]:
+    """The views in the order of `count` subsets, and where each subset lies in that order."""
+    # Successive subsets lie a golden section apart, so that each brings the most that is new.
+    firsts = np.argsort(np.arange(count) * _GOLDEN_SECTION % 1).argsort()
+    groups = [along_path[first::count] for first in firsts]
+    ends = np.cumsum([0, *map(len, groups)]).tolist()
+    return np.concatenate(groups), [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 class System:
@@ -66,82 +77,93 @@ class System:
     """
 
     def __init__(self, geometry: Geometry, request: GridRequest, subsets: int) -> None:
-        orbit = geometry if isinstance(geometry, Orbit) else fit_orbit(geometry)
-        self.field = _field_of(geometry, orbit)
-        self.wanted, self.orbit, self.scan_geometry = request.resolve(self.field), orbit, geometry
-        self.rows = (
-            DetectorRows(geometry)
-            if isinstance(geometry, Orbit) and geometry.beam != "cone" and not geometry.is_helix
-            else None
-        )
-        lows, highs = (np.array([axis[end] for axis in self.wanted.coordinates()]) for end in (0, -1))
+        self.scan_geometry = geometry
+        self.orbit = _orbit_of(geometry)
+        self.field = _field_of(geometry, self.orbit)
+        self.wanted = request.resolve(self.field)
+        self.rows: DetectorRows | None = None  # if each row is a slice of its own
+        if isinstance(geometry, Orbit) and geometry.beam != "cone" and not geometry.is_helix:
+            self.rows = DetectorRows(geometry)
+        self.grid, self.window = _widened(self.wanted, *self._limits_needed(request))
+        if self.rows is not None:  # the data are then interpolated to one row for each slice
+            geometry = replace(
+                self.rows.orbit,
+                rows=self.grid.shape[0],
+                row_pitch=self.grid.voxel_size[0],
+                row_offset=0.0,
+                z_start=self.grid.center[0],
+            )
+        self.projector = Projector(geometry, self.grid)
+        views = geometry.shape[0]
+        self.data_shape = (views, geometry.columns, geometry.rows)
+        along_path = np.arange(views) if self.orbit is None else np.argsort(self.orbit.angles, kind="stable")
+        self.order, self.subsets = _subsets(along_path, subsets)
+
+    def _limits_needed(self, request: GridRequest) -> tuple[NDArray, NDArray]:
+        """The least and the greatest (z, y, x) of the unknowns."""
+        lows = np.array([axis[0] for axis in self.wanted.coordinates()])
+        highs = np.array([axis[-1] for axis in self.wanted.coordinates()])
         if not self._holds_object(request):
-            lows[1:], highs[1:] = np.minimum(lows[1:], -self.field.radius), np.maximum(highs[1:], self.field.radius)
+            lows[1:] = np.minimum(lows[1:], -self.field.radius)
+            highs[1:] = np.maximum(highs[1:], self.field.radius)
         if self.rows is None:
             lows[0], highs[0] = self._heights_needed(lows[0], highs[0])
-        self.grid, self.window = _widened(self.wanted, lows, highs)
-        if self.rows is not None:
-            assert isinstance(geometry, Orbit)
-            spacing, middle = self.grid.voxel_size[0], self.grid.center[0]
-            geometry = replace(geometry, rows=self.grid.shape[0], row_pitch=spacing, row_offset=0.0, z_start=middle)
-        self.projector, count = Projector(geometry, self.grid), geometry.shape[0]
-        along_path = np.arange(count) if orbit is None else np.argsort(orbit.angles, kind="stable")
-        # Successive subsets lie a golden section apart, so that each brings the most that is new.
-        groups = [along_path[first::subsets] for first in np.argsort(np.arange(subsets) * 0.381966 % 1).argsort()]
-        self.order, ends = np.concatenate(groups), np.cumsum([0, *map(len, groups)]).tolist()
-        self.subsets = [slice(start, stop) for start, stop in pairwise(ends)]
-        self.data_shape = (count, geometry.columns, geometry.rows)
+        return lows, highs
 
     def _holds_object(self, request: GridRequest) -> bool:
         """Whether a few views show nothing beside the grid's shadow."""
         if request.look is None or self.orbit is None or self.orbit.shape != self.scan_geometry.shape:
             return request.shape is None
-        orbit, views = self.orbit, np.unique(np.linspace(0, len(self.orbit.angles) - 1, _PROBES).astype(int))
-        reach = np.multiply(self.wanted.shape, self.wanted.voxel_size)[1:] / 2
-        ys, xs = (
-            self.wanted.center[1] + reach[0] * np.array([1, 1, -1, -1]),
-            self.wanted.center[2] + reach[1] * np.array([1, -1, 1, -1]),
-        )
-        shadows, profiles = (
-            orbit.project(views, ys, xs)[0],
-            np.array([request.look(view).mean(axis=0) for view in views]),
-        )
-        beside = (orbit.us < shadows.min(axis=1, keepdims=True) - orbit.column_pitch) | (
-            orbit.us > shadows.max(axis=1, keepdims=True) + orbit.column_pitch
-        )
-        return not beside.any() or profiles[beside].mean() < 0.002 * profiles.max()
+        orbit = self.orbit
+        views = np.unique(np.linspace(0, len(orbit.angles) - 1, _PROBES).astype(int))
+        _, half_height, half_length = np.multiply(self.wanted.shape, self.wanted.voxel_size) / 2
+        corner_ys = self.wanted.center[1] + half_height * np.array([1, 1, -1, -1])
+        corner_xs = self.wanted.center[2] + half_length * np.array([1, -1, 1, -1])
+        shadows, _ = orbit.project(views, corner_ys, corner_xs)
+        is_before = orbit.us < shadows.min(axis=1, keepdims=True) - orbit.column_pitch
+        is_after = orbit.us > shadows.max(axis=1, keepdims=True) + orbit.column_pitch
+        beside = is_before | is_after
+        profiles = np.array([request.look(view).mean(axis=0) for view in views])
+        return not beside.any() or profiles[beside].mean() < _FAINT * profiles.max()
 
     def _heights_needed(self, bottom: float, top: float) -> tuple[float, float]:
         """Those that the rays through the wanted slices pass while they are in the field."""
-        orbit, field = self.orbit, self.field
+        orbit = self.orbit
+        field = self.field
         if orbit is None:
             return min(bottom, field.bottom), max(top, field.top)
         far = 1 + field.radius / orbit.source_to_axis if orbit.beam == "cone" else 1.0
         edges = np.array(orbit.v_edges) * orbit.row_shrink
         climb = np.abs(edges).max() * 2 * (far - 1) + 2 * max(field.slice_spacing, self.wanted.voxel_size[0])
-        lowest, highest = (
-            orbit.heights.min() + min(edges[0] * far, edges[0]),
-            orbit.heights.max() + max(edges[1] * far, edges[1]),
-        )
+        lowest_seen = orbit.heights.min() + min(edges[0] * far, edges[0])
+        highest_seen = orbit.heights.max() + max(edges[1] * far, edges[1])
         slack = self.wanted.voxel_size[0]
-        return min(bottom, max(bottom - climb, lowest - slack)), max(top, min(top + climb, highest + slack))
+        lowest = max(bottom - climb, lowest_seen - slack)
+        highest = min(top + climb, highest_seen + slack)
+        return min(bottom, lowest), max(top, highest)
 
     def usable(self, views: NDArray) -> NDArray | float:
         """1 for the rays [view, column, row] that stay between the lowest and the highest slice, else 0."""
         if self.rows is not None or self.orbit is None:
             return 1.0
-        fans, rows = self.projector.fans(views).astype(np.float32), np.arange(self.data_shape[2], dtype=np.float32)
+        fans = self.projector.fans(views).astype(np.float32)
+        rows = np.arange(self.data_shape[2], dtype=np.float32)
         y, x, z0, z1, dy, dx, dz0, dz1 = np.moveaxis(fans[..., None], -2, 0)
+        # A ray is within the field from t = middle - half to middle + half.
         square = dy**2 + dx**2
         middle = -(y * dy + x * dx) / square
-        half = np.sqrt(np.maximum(self.field.radius**2 - (y + middle * dy) ** 2 - (x + middle * dx) ** 2, 0) / square)
-        heights, climbs = z0 + middle * dz0 + rows * (z1 + middle * dz1), np.abs(dz0 + rows * dz1) * half
+        room = self.field.radius**2 - (y + middle * dy) ** 2 - (x + middle * dx) ** 2
+        half = np.sqrt(np.maximum(room, 0) / square)
+        heights = z0 + middle * dz0 + rows * (z1 + middle * dz1)
+        climbs = np.abs(dz0 + rows * dz1) * half
         zs = self.grid.coordinates()[0]
-        return (np.abs(heights - (zs[0] + zs[-1]) / 2) + climbs <= (zs[-1] - zs[0]) / 2 + 1e-4).astype(np.float32)
+        furthest = np.abs(heights - (zs[0] + zs[-1]) / 2) + climbs
+        return (furthest <= (zs[-1] - zs[0]) / 2 + _ROUNDING).astype(np.float32)
 
-    def project(self, combine: Combine, box: Box, volume: Any, *others: Any) -> tuple[Sequence[NDArray], Sums]:
+    def project(self, combine: Operation, box: Box, volume: Array | None, *others: Array) -> Tiles:
         """An operation on rays: combine(A volume, *others). With no volume, A times ones."""
-        views, projections = self.order[box[0]], np.zeros(shape_of(box), np.float32)
+        views = self.order[box[0]]
+        projections = np.zeros(shape_of(box), np.float32)
         for block in self.projector.blocks(views):
             if self.projector.reaches(views, block):
                 voxels = np.ones(shape_of(block), np.float32) if volume is None else volume[block]
@@ -149,126 +171,23 @@ class System:
         projections *= self.usable(views)
         return combine(projections, *(other[box] for other in others))
 
-    def transposed(self, rays: Any, part: slice, box: Box) -> NDArray:
+    def transposed(self, rays: Array | None, part: slice, box: Box) -> NDArray:
         """The transpose of the views `part` in `box`, times `rays` or, without them, times the usable ones."""
         total = np.zeros(shape_of(box), np.float32)
         for batch in runs(part.start, part.stop, self.batch):
-            if not self.projector.reaches(views := self.order[batch], box):
+            views = self.order[batch]
+            if not self.projector.reaches(views, box):
                 continue
-            shape = (len(views), *self.data_shape[1:])
-            values = (
-                np.broadcast_to(self.usable(views), shape) if rays is None else rays[batch, 0 : shape[1], 0 : shape[2]]
-            )
+            _, columns, rows = self.data_shape
+            if rays is None:
+                values = np.broadcast_to(self.usable(views), (len(views), columns, rows))
+            else:
+                values = rays[batch, 0:columns, 0:rows]
             for block in self.projector.blocks(views, box):
-                own = tuple(slice(p.start - w.start, p.stop - w.start) for p, w in zip(block, box, strict=True))
-                total[own] += self.projector.transpose(values, views, block)
+                total[relative_to(box, block)] += self.projector.transpose(values, views, block)
         return total
 
     @property
     def batch(self) -> int:
-        return max(1, 2**22 // math.prod(self.data_shape[1:]))
-
-
-class Measured(Stage):
-    name, activity, reads_views = MEASURED, "reading the views", True
-
-    def __init__(self, system: System) -> None:
-        self._system, self.shape = system, system.data_shape
-        self.chunk = (max(1, system.batch // 4), *self.shape[1:])
-
-    def tiles(self) -> Iterator[Shape]:
-        return halvings(self.shape, (4 * self.chunk[0], *self.shape[1:]), self.chunk)
-
-    def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        system, numbers, views = self._system, self._system.order[box[0]], inputs.views
-        views = views.as_measured()
-        if system.rows is None:
-            images = views[numbers, slice(0, system.scan_geometry.rows)]
-        else:
-            zs = system.grid.coordinates()[0]
-            images = np.concatenate([system.rows.read(views, slice(view, view + 1), zs) for view in numbers.tolist()])
-        views.refuse_repairs()
-        return (images.swapaxes(1, 2) * system.usable(numbers))[:, box[1], box[2]]
-
-    def cost(self, tile: Shape) -> Cost:
-        size = FLOAT * tile[0] * self.shape[1] * max(self.shape[2], self._system.scan_geometry.rows)
-        return Cost(8 * size, size, size / 4e8)
-
-
-class RaySpace(Space):
-    name, activity = RAYS, "projecting"
-
-    def __init__(self, system: System, copies: int) -> None:
-        self._system, self.shape, self.copies, self.chunk = (
-            system,
-            system.data_shape,
-            copies,
-            (1, *system.data_shape[1:]),
-        )
-
-    def tiles(self) -> Iterator[Shape]:
-        most = max(1, max(part.stop - part.start for part in self._system.subsets))
-        return halvings(self.shape, (min(most, 64 * self._system.batch), *self.shape[1:]), self.chunk)
-
-    def cost(self, tile: Shape) -> Cost:
-        volume = self._system.projector.volume_shape
-        block = min(math.prod(np.add(volume, [4, 4, 48])), 2**22 if self._system.projector.is_upright.all() else 2**26)
-        samples = tile[0] * tile[1] * whole_vectors(tile[2] + 32) * max(volume[:2])
-        return Cost(
-            FLOAT * (12 * math.prod(tile) + 3 * block + 60 * math.prod(tile[1:])),
-            FLOAT * math.prod(volume),
-            samples / _RATE,
-        )
-
-
-class VoxelSpace(Space):
-    name, activity = VOXELS, "back-projecting"
-
-    def __init__(self, system: System, copies: int, whole_slices: bool = False) -> None:
-        self._system, self.shape, self.copies = system, system.projector.volume_shape, copies
-        self._whole_slices = whole_slices
-        self.chunk = (*self.shape[:2], 8) if whole_slices else (64, 64, 64)
-
-    def tiles(self) -> Iterator[Shape]:
-        if self._whole_slices:
-            return halvings(self.shape, (*self.shape[:2], 32), self.chunk, (*self.shape[:2], 1))
-        return halvings(self.shape, (256, 256, 512), (64, 64, 512), self.chunk)
-
-    def cost(self, tile: Shape) -> Cost:
-        views, columns, rows = self._system.data_shape
-        held = (
-            views * columns * tile[2] + 12 * views * columns
-            if self._whole_slices
-            else 6 * min(views, self._system.batch) * columns * rows + 60 * columns * rows
-        )
-        memory = FLOAT * (16 * math.prod(tile) + math.prod(np.add(tile, [4, 4, 48])) + held)
-        return Cost(memory, FLOAT * views * columns * rows, views * tile[0] * tile[1] * (tile[2] + 32) / _RATE)
-
-
-class Result(Stage):
-    """The wanted part of the last iterate. A voxel that hardly any ray met is not covered."""
-
-    name, activity, chunk = VOLUME, "writing", VOLUME_CHUNK
-
-    def __init__(self, system: System) -> None:
-        self._system, self.shape = system, system.wanted.shape
-
-    def tiles(self) -> Iterator[Shape]:
-        return halvings(self.shape, (64, 256, 256), VOLUME_CHUNK)
-
-    def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        system = self._system
-        z, y, x = (
-            slice(whole.start + part.start, whole.start + part.stop)
-            for whole, part in zip(system.window, box, strict=True)
-        )
-        voxels = np.where(
-            inputs["weight"][y, x, z] > 0.1 * inputs.numbers["usual weight"], inputs["x"][y, x, z], np.float32(np.nan)
-        )
-        if system.rows is not None:
-            zs = system.wanted.coordinates(box)[0]
-            voxels[..., (zs < system.rows.heights[0] - 1e-6) | (zs > system.rows.heights[1] + 1e-6)] = np.nan
-        return np.ascontiguousarray(voxels.transpose(2, 0, 1))
-
-    def cost(self, tile: Shape) -> Cost:
-        return Cost(5 * FLOAT * math.prod(tile), 2 * FLOAT * math.prod(tile), math.prod(tile) / 1e8)
+        """The views that are read at a time."""
+        return max(1, _BATCH_RAYS // math.prod(self.data_shape[1:]))

@@ -1,5 +1,8 @@
 """Weighted filtered back-projection of a multi-row helix, after Stierstorfer and others (2004).
 
+The views are rebinned to parallel ones and ramp-filtered along their rows. f(x) is then the integral, over half a turn
+of directions, of the weighted mean of all the half turns that see x from that direction.
+
 Approximate: the error grows with the cone angle. It uses every ray, at any pitch.
 """
 
@@ -9,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._engines.circular import filter_images
-from volrecon._engines.filters import RampFilter
+from volrecon._engines.circular import Weights, filter_images
+from volrecon._engines.filters import DetectorRow, RampFilter
 from volrecon._engines.helix import HelixBackprojector, ParallelHelix
 from volrecon._errors import InputError
 from volrecon._geometry.angles import gap_warnings, usual_step
@@ -18,12 +21,15 @@ from volrecon._geometry.boxes import Box, Shape, even_part, shape_of
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._kernels.sampling import BATCH
-from volrecon._methods.common import FILTER_RATE, FILTERED, BackprojectionStage
+from volrecon._methods.common import CHUNK_COLUMNS, FILTER_RATE, FILTERED, BackprojectionStage
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
 _STEEPEST_PITCH = 2.0
+_UPDATE_RATE = 5e9  # voxels times views a second
+_BLOCKS = ((128, 512, 512), (128, 256, 256))
+_RAY_BYTES = 32  # to find the measured views round a parallel ray
 
 
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
@@ -40,28 +46,32 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     backprojector = HelixBackprojector(helix, grid, settings.interpolation)
     warnings = gap_warnings(np.diff(np.sort(orbit.angles)).max(), usual_step(orbit.angles))
     if lacking := helix.missing_rows(backprojector.reach):
-        safe = max(r for r in np.linspace(0, backprojector.reach, 200) if not helix.missing_rows(r))
+        radii = np.linspace(0, backprojector.reach, 200)
+        safe = max(radius for radius in radii if not helix.missing_rows(radius))
         warnings.append(
             f"at pitch {orbit.pitch:.3g} some voxels more than {safe:.4g} mm from the axis miss the detector from "
             f"some directions, by up to {lacking:.1f} rows. The nearest row stands in, so they are estimates."
         )
     stages = (
         _RebinAndFilter(backprojector, settings),
-        BackprojectionStage(backprojector, 5e9, (128, 512, 512), (128, 256, 256)),
+        BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS),
     )
     return MethodPlan(grid, stages, [f"rebinned to {helix.directions} parallel directions"], warnings)
 
 
 class _RebinAndFilter(Stage):
-    name, activity, reads_views = FILTERED, "rebinning and filtering", True
+    name = FILTERED
+    activity = "rebinning and filtering"
+    reads_views = True
 
     def __init__(self, backprojector: HelixBackprojector, settings: Settings) -> None:
-        self._helix, self._border, parallel = backprojector.helix, backprojector.border, backprojector.orbit
         self.shape = backprojector.filtered_shape
-        self.chunk = (1, BATCH, even_part(self.shape[2], 1024), self.shape[3])
+        self.chunk = (1, BATCH, even_part(self.shape[2], CHUNK_COLUMNS), self.shape[3])
+        self._helix = backprojector.helix
+        self._border = backprojector.border
+        parallel = backprojector.orbit
         self._ramp = RampFilter(
-            parallel.columns,
-            parallel.column_pitch,
+            DetectorRow.of(parallel),
             backprojector.columns,
             settings.filter,
             settings.cutoff,
@@ -74,20 +84,27 @@ class _RebinAndFilter(Stage):
         return halvings(self.shape, (1, 12 * BATCH, *view), (1, BATCH, *view), (1, 4, *view))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
-        helix, filtered = self._helix, np.zeros(shape_of(box), np.float32)
+        helix = self._helix
+        filtered = np.zeros(shape_of(box), np.float32)
         first = box[0].start * helix.directions + box[1].start
         wanted = slice(first, min(first + filtered.shape[1], helix.view_count))
         if wanted.stop > wanted.start:
             views = helix.rebin(inputs.views, wanted)
             rows = np.clip(np.arange(self.shape[3]) - self._border, 0, helix.orbit.rows - 1)
             shares = np.full((len(views), 1), math.pi / helix.directions)
-            filter_images(self._ramp, views, rows, shares, np.ones(1), filtered[0, : len(views)])
-        for view in filtered[0] if box[0].start % 2 else ():
-            view[:] = view[::-1]
+            filter_images(self._ramp, views, rows, Weights(shares, np.ones(1)), filtered[0, : len(views)])
+        if box[0].start % 2:  # odd half turns are mirrored
+            for view in filtered[0]:
+                view[:] = view[::-1]
         return filtered
 
     def cost(self, tile: Shape) -> Cost:
         orbit = self._helix.orbit
-        image, count = orbit.rows * orbit.columns, self._helix.views_read(tile[1])
-        memory = FLOAT * ((count + tile[1] + 2 * BATCH) * image + math.prod(tile)) + 32 * tile[1] * orbit.columns
-        return Cost(memory, FLOAT * count * image, (count + tile[1]) * image / FILTER_RATE)
+        image = orbit.rows * orbit.columns
+        measured = self._helix.views_read(tile[1])
+        images_held = measured + tile[1] + 2 * BATCH
+        return Cost(
+            memory=FLOAT * (images_held * image + math.prod(tile)) + _RAY_BYTES * tile[1] * orbit.columns,
+            read=FLOAT * measured * image,
+            seconds=(measured + tile[1]) * image / FILTER_RATE,
+        )

@@ -1,6 +1,6 @@
 """The named phantoms, and the [phantom] table of a description."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,9 @@ from volrecon._errors import InputError
 from volrecon._geometry import values
 from volrecon._simulation.phantoms import Ellipsoid, Phantom
 
+Table = Mapping[str, Any]  # as TOML or a caller gave it; each value is checked where it is read
+_WATER = 0.02  # 1/mm
+_HIGHEST_ORDER = 50
 _ENDLESS = 1e6  # the half length that makes an ellipsoid a cylinder
 # Centre (x, y, z), half axes (x, y, z) and turn of the head of Shepp and Logan (1974), in its usual 3D form.
 _HEAD = (
@@ -42,23 +45,20 @@ def _rod(radius: float, value: float, x: float = 0, y: float = 0) -> Ellipsoid:
 
 def _resolution_pattern() -> list[Ellipsoid]:
     """Rows of five rods, each as wide as the gap to the next, from 1/8 to 1/64 of the radius."""
-    widths, ys = 2.0 ** -np.arange(3, 6.1, 0.5), np.linspace(-0.45, 0.6, 7)
-    return [
-        _rod(0.95, 1),
-        *(
-            _rod(w / 2, 1, 2 * k * w, y)
-            for w, y in zip(widths.tolist(), ys.tolist(), strict=True)
-            for k in range(-2, 3)
-        ),
-    ]
+    widths = 2.0 ** -np.arange(3, 6.1, 0.5)
+    ys = np.linspace(-0.45, 0.6, len(widths))
+    rods = [_rod(0.95, 1)]
+    for width, y in zip(widths.tolist(), ys.tolist(), strict=True):
+        rods += [_rod(width / 2, 1, 2 * place * width, y) for place in range(-2, 3)]
+    return rods
 
 
 # Within the unit ball or cylinder, with 1 for the main material.
 NAMED: dict[str, Callable[[], list[Ellipsoid]]] = {
     "shepp-logan": _head,
-    "shepp-logan-2d": partial(_head, True),
-    "smooth-shepp-logan": partial(_head, False, 3),
-    "smooth-shepp-logan-2d": partial(_head, True, 3),
+    "shepp-logan-2d": partial(_head, is_flat=True),
+    "smooth-shepp-logan": partial(_head, order=3),
+    "smooth-shepp-logan-2d": partial(_head, is_flat=True, order=3),
     "crescent": lambda: [_rod(1 / 2, 1), _rod(3 / 8, -1 / 2, 1 / 8)],
     "bulls-eye": lambda: [_rod(3 / 4, 1 / 2), _rod(1 / 2, -1 / 4), _rod(1 / 4, 3 / 4)],
     "disc-stack": lambda: [Ellipsoid((z / 4.5, 0, 0), (0.07, 0.7, 0.7), 1) for z in range(-3, 4)],
@@ -66,18 +66,17 @@ NAMED: dict[str, Callable[[], list[Ellipsoid]]] = {
 }
 
 
-def build_phantom(table: Any) -> Phantom:
+def build_phantom(table: Table) -> Phantom:
     """A named phantom, a list of ellipsoids, or their sum."""
     values.table("phantom", table, (), ("name", "radius", "value", "ellipsoids"))
     ellipsoids = []
     if table.keys() - {"ellipsoids"}:
         values.table("a named phantom", table, ("name", "radius"), ("value", "ellipsoids"))
-        radius, value = (
-            values.number("radius", table["radius"], positive=True),
-            values.number("value", table.get("value", 0.02)),
-        )
+        radius = values.number("radius", table["radius"], positive=True)
+        value = values.number("value", table.get("value", _WATER))
         for part in NAMED[values.word("phantom", table["name"], NAMED)]():
-            center, half_axes = (tuple(radius * side for side in sides) for sides in (part.center, part.half_axes))
+            center = tuple(radius * place for place in part.center)
+            half_axes = tuple(radius * side for side in part.half_axes)
             ellipsoids.append(replace(part, center=center, half_axes=half_axes, value=part.value * value))
     if not isinstance(listed := table.get("ellipsoids", []), list | tuple):
         raise InputError("ellipsoids must be a list of tables, each under [[phantom.ellipsoids]].")
@@ -87,11 +86,12 @@ def build_phantom(table: Any) -> Phantom:
     return Phantom(tuple(ellipsoids))
 
 
-def _ellipsoid(entry: Any) -> Ellipsoid:
+def _ellipsoid(entry: Table) -> Ellipsoid:
     values.table("an ellipsoid", entry, ("half_axes", "value"), ("center", "turn", "order"))
-    turn, order = (values.number(key, entry.get(key, 0)) for key in ("turn", "order"))
-    if not 0 <= order <= 50:
-        raise InputError(f"an ellipsoid's order must be from 0 to 50, not {order:g}.")
+    turn = values.number("turn", entry.get("turn", 0))
+    order = values.number("order", entry.get("order", 0))
+    if not 0 <= order <= _HIGHEST_ORDER:
+        raise InputError(f"an ellipsoid's order must be from 0 to {_HIGHEST_ORDER}, not {order:g}.")
     center = values.numbers("center", entry.get("center", (0, 0, 0)), "z, y, x")
     half_axes = values.numbers("half_axes", entry["half_axes"], "z, y, x", positive=True, one_for_all=True)
     return Ellipsoid(center, half_axes, values.number("value", entry["value"]), turn, order)

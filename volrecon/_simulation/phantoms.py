@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._kernels.ellipsoids import add_chords
+from volrecon._kernels.ellipsoids import Blob, add_chords
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,11 @@ class Ellipsoid:
     def to_ball(self) -> NDArray:
         """The matrix that takes an (x, y, z) offset from the centre to the unit ball."""
         cos, sin = math.cos(math.radians(self.turn)), math.sin(math.radians(self.turn))
-        return np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) / np.array(self.half_axes[::-1])[:, None]
+        rotation = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+        return rotation / np.array(self.half_axes[::-1])[:, None]
+
+    def as_blob(self) -> Blob:
+        return Blob(np.array(self.center[::-1], float), self.to_ball(), float(self.value), float(self.order))
 
 
 @dataclass(frozen=True)
@@ -43,22 +47,22 @@ class Phantom:
 
     def project(self, points: NDArray, directions: NDArray) -> NDArray:
         """The integrals along the lines through `points`; both arrays broadcast to [..., xyz]."""
-        points, directions = np.broadcast_arrays(
-            points, directions / np.linalg.norm(directions, axis=-1, keepdims=True)
-        )
-        lines = [np.array(part, np.float64, order="C").reshape(-1, 3) for part in (points, directions)]
-        sums = np.zeros(len(lines[0]))
+        directions = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+        points, directions = np.broadcast_arrays(points, directions)
+        shape = points.shape[:-1]
+        points = np.array(points, np.float64, order="C").reshape(-1, 3)
+        directions = np.array(directions, np.float64, order="C").reshape(-1, 3)
+        sums = np.zeros(len(points))
         for part in self.ellipsoids:
-            add_chords(
-                *lines, np.array(part.center[::-1], float), part.to_ball(), float(part.value), float(part.order), sums
-            )
-        return sums.reshape(points.shape[:-1]).astype(np.float32)
+            add_chords(points, directions, part.as_blob(), sums)
+        return sums.reshape(shape).astype(np.float32)
 
     def sample(self, zs: NDArray, ys: NDArray, xs: NDArray) -> NDArray:
         """The values [z, y, x] at these coordinates."""
         voxels = np.zeros((len(zs), len(ys), len(xs)), np.float32)
         for part in self.ellipsoids:
-            matrix, (z, y, x) = part.to_ball(), part.center
+            matrix = part.to_ball()
+            z, y, x = part.center
             level = sum((row[0] * (xs - x) + row[1] * (ys[:, None] - y)) ** 2 for row in matrix[:2])
             inside = 1 - level - (matrix[2, 2] * (zs[:, None, None] - z)) ** 2
             voxels[inside > 0] += part.value * inside[inside > 0] ** part.order

@@ -13,16 +13,26 @@ from volrecon._simulation.scanner import Scanner
 from volrecon._simulation.voxels import VoxelPhantom
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings, view_chunk
 
+_CHUNKS_A_TASK = 16
+_RAY_BYTES = 260  # for each pixel of the view in hand
+_WORK_RATE = 3e8  # ellipsoids or planes of voxels that a ray meets in a second
+_WORK_TO_AIM = 10  # a ray, in the same unit
+
 
 class ProjectionStage(Stage):
-    name, activity, is_raw = "projections", "projecting", True
+    name = "projections"
+    activity = "projecting"
+    is_raw = True
 
     def __init__(self, phantom: Phantom | VoxelPhantom, geometry: Geometry, scanner: Scanner) -> None:
-        self._phantom, self._geometry, self._scanner = phantom, geometry, scanner
-        self.shape, self.chunk = geometry.shape, view_chunk(geometry.shape)
+        self._phantom = phantom
+        self._geometry = geometry
+        self._scanner = scanner
+        self.shape = geometry.shape
+        self.chunk = view_chunk(geometry.shape)
 
     def tiles(self) -> Iterator[Shape]:
-        return halvings(self.shape, (16 * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
+        return halvings(self.shape, (_CHUNKS_A_TASK * self.chunk[0], *self.shape[1:]), (self.chunk[0], *self.shape[1:]))
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         views = range(box[0].start, box[0].stop)
@@ -30,5 +40,9 @@ class ProjectionStage(Stage):
 
     def cost(self, tile: Shape) -> Cost:
         pixels = math.prod(tile)
-        seconds = pixels * self._scanner.rays_a_pixel * (10 + self._phantom.work_a_ray) / 3e8
-        return Cost(2 * FLOAT * pixels + 260 * math.prod(tile[1:]) + 2 * self._phantom.size, 0, seconds)
+        rays = pixels * self._scanner.rays_a_pixel
+        return Cost(
+            memory=2 * FLOAT * pixels + _RAY_BYTES * math.prod(tile[1:]) + 2 * self._phantom.size,
+            read=0,
+            seconds=rays * (_WORK_TO_AIM + self._phantom.work_a_ray) / _WORK_RATE,
+        )

@@ -1,7 +1,6 @@
 """What a real scanner does to exact line integrals."""
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,8 @@ from volrecon._corrections.spectrum import Spectrum
 from volrecon._errors import InputError
 from volrecon._geometry import values
 from volrecon._geometry.orbit import Orbit
-from volrecon._geometry.vectors import Geometry, frames, unit
+from volrecon._geometry.vectors import UP, Geometry, frames, unit
+from volrecon._simulation.catalogue import Table
 from volrecon._simulation.phantoms import Phantom
 from volrecon._simulation.voxels import VoxelPhantom
 
@@ -20,6 +20,9 @@ _SIZES = ("photons", "gaussian_noise", "focal_spot", "detector_aperture", "gain_
 _FAULTS = {"faulty_rays": (0, 1, 2), "faulty_channels": (2,), "faulty_views": (0,)}  # the axes that each names
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _LEAST_COUNT = 0.5  # stands for no photon, so that the logarithm exists
+_MOST_PHOTONS = 1e15
+_ZINGER_SIGNALS = (0.5, 2)  # the least and the most that one adds, where air gives 1
+_GAIN_STREAM, _VIEW_STREAM = range(2)  # of random numbers
 
 
 @dataclass(frozen=True)
@@ -40,19 +43,22 @@ class Scanner:
 
     @property
     def rays_a_pixel(self) -> int:
-        return int(len(_NODES) ** (2 * bool(self.focal_spot) + 2 * bool(self.detector_aperture)))
+        return len(_square(self.focal_spot)) * len(_square(self.detector_aperture))
 
     def measure(self, phantom: Phantom | VoxelPhantom, geometry: Geometry, view: int) -> NDArray:
         """Line integrals [row, column], infinite where a gain of 0 gives no signal."""
         if self == Scanner(seed=self.seed):
             return phantom.project(*geometry.rays(view))
-        signal, random = self._transmission(phantom, geometry, view), np.random.default_rng([self.seed, 1, view])
+        signal = self._transmission(phantom, geometry, view)
+        random = np.random.default_rng([self.seed, _VIEW_STREAM, view])
         if self.photons:
             signal = np.maximum(random.poisson(signal * self.photons), _LEAST_COUNT) / self.photons
         if self.gain_spread:
-            signal *= np.exp(np.random.default_rng([self.seed, 0]).normal(0, self.gain_spread, signal.shape))
+            same_for_all_views = np.random.default_rng([self.seed, _GAIN_STREAM])
+            signal *= np.exp(same_for_all_views.normal(0, self.gain_spread, signal.shape))
         if self.zingers:
-            signal += (random.random(signal.shape) < self.zingers) * random.uniform(0.5, 2, signal.shape)
+            is_hit = random.random(signal.shape) < self.zingers
+            signal += is_hit * random.uniform(*_ZINGER_SIGNALS, signal.shape)
         for number, row, column, gain in self.faulty_rays:
             signal[int(row), int(column)] *= gain if number == view else 1
         for column, gain in self.faulty_channels:
@@ -66,38 +72,34 @@ class Scanner:
         """Intensities, not line integrals, add up over pixel and focal spot: the non-linear partial volume effect."""
         total = np.zeros(geometry.shape[1:])
         if isinstance(geometry, Orbit):
-            spot_axes = np.array([[0, 0, 1.0], frames(geometry.angles[view])[0]])
+            across, _ = frames(geometry.angles[view])
+            spot_axes = np.array([UP, across])
         else:
-            spot_axes = unit(geometry.vectors[view, :1:-1])
+            spot_axes = unit(np.array([geometry.row_steps[view], geometry.column_steps[view]]))
         for on_pixel, pixel_weight in _square(self.detector_aperture):
-            points, directions = geometry.regridded(geometry.shape[1:], (1, 1), on_pixel).rays(view)
+            points, directions = geometry.regridded(geometry.shape[1:], (1, 1), on_pixel.tolist()).rays(view)
             for on_spot, spot_weight in _square(self.focal_spot):
                 shift = on_spot @ spot_axes
                 integrals = phantom.project(points + shift, directions - shift).astype(float)
-                total += (
-                    pixel_weight
-                    * spot_weight
-                    * np.exp(-(self.spectrum.harden(integrals) if self.spectrum else integrals))
-                )
+                if self.spectrum:
+                    integrals = self.spectrum.harden(integrals)
+                total += pixel_weight * spot_weight * np.exp(-integrals)
         return total
 
 
-def _square(side: float) -> list[tuple[Any, float]]:
+def _square(side: float) -> list[tuple[NDArray, float]]:
     """Points on a square, and their weights."""
     line = list(zip(_NODES * side / 2, _WEIGHTS / 2, strict=True)) if side else [(0.0, 1.0)]
     return [(np.array([a, b]), u * v) for (a, u), (b, v) in itertools.product(line, line)]
 
 
-def build_scanner(table: Mapping[str, Any], geometry: Geometry) -> Scanner:
+def build_scanner(table: Table, geometry: Geometry) -> Scanner:
     """From the [scanner] table of a description, whose spectrum has been read into a table."""
     values.table("scanner", table, (), (*_SIZES, "seed", "spectrum", *_FAULTS))
     given: dict[str, Any] = {name: values.number(name, table.get(name, 0)) for name in (*_SIZES, "seed")}
-    if (
-        min(given.values()) < 0
-        or max(given["detector_aperture"], given["zingers"]) > 1
-        or given["seed"] % 1
-        or given["photons"] > 1e15
-    ):
+    is_negative = min(given.values()) < 0
+    is_too_large = max(given["detector_aperture"], given["zingers"]) > 1 or given["photons"] > _MOST_PHOTONS
+    if is_negative or is_too_large or given["seed"] % 1:
         raise InputError(
             "no size of the scanner may be negative, detector_aperture and zingers are at most 1, and seed is whole."
         )
@@ -106,7 +108,8 @@ def build_scanner(table: Mapping[str, Any], geometry: Geometry) -> Scanner:
     if "spectrum" in table:
         given["spectrum"] = Spectrum.from_table(values.finite_array(table["spectrum"]))
     for name in _FAULTS.keys() & table.keys():
-        faults, limits = values.finite_array(table[name]), np.take(geometry.shape, _FAULTS[name])
+        faults = values.finite_array(table[name])
+        limits = np.take(geometry.shape, _FAULTS[name])
         if faults.shape[1:] != (len(limits) + 1,) or (faults < 0).any() or (faults[:, :-1] >= limits).any():
             places = ", ".join(np.take(["view", "row", "column"], _FAULTS[name]))
             raise InputError(f"{name} must be a list of [{places}, gain] within the scan's shape, {geometry.shape}.")
