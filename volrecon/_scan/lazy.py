@@ -15,7 +15,7 @@ from volrecon._errors import InputError
 from volrecon._fingerprints import digest
 from volrecon._formats.images import WHOLE, ArrayImages, Images, Part, Selection
 from volrecon._formats.location import Location
-from volrecon._formats.readers.raw import RawImages
+from volrecon._formats.readers.raw import RawImages, RawLayout
 from volrecon._formats.temporary import temporary_folder
 from volrecon._geometry.boxes import Box
 
@@ -143,4 +143,4 @@ def computed_here(
     with temporary_folder(folder) as temporary:
         file = temporary / "views.raw"
         images.store(_RawFile(file, images), threads)
-        yield Copy(RawImages(file, images.shape, images.dtype, 0))
+        yield Copy(RawImages(file, RawLayout(images.shape, images.dtype, 0)))

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from volrecon._corrections.intensities import FlatField, looks_like_line_integrals
 from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
-from volrecon._formats.images import Images, Selection, Sinograms
+from volrecon._formats.images import SINOGRAM_AXES, Images, Reordered, Selection
 from volrecon._geometry import values
 from volrecon._geometry.keys import Orientation, is_auto
 
@@ -77,7 +77,7 @@ def _flat_field(contents: Contents, orientation: Orientation, given: set[str]) -
 
 def as_stack(field: Images, views: Images) -> Images:
     """Flats or darks with two axes are one image, unless the views are single rows."""
-    return Sinograms(field) if field.is_sinogram and views.shape[1] > 1 else field
+    return Reordered(field, SINOGRAM_AXES) if field.is_sinogram and views.shape[1] > 1 else field
 
 
 def flat_times(contents: Contents) -> NDArray:
