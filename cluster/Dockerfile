@@ -2,5 +2,5 @@
 FROM python:3.12-slim
 COPY pyproject.toml README.md /source/
 COPY volrecon /source/volrecon
-RUN pip install --no-cache-dir "/source[s3]" && useradd --create-home --uid 1000 volrecon
+RUN pip install --no-cache-dir "/source[formats,s3]" && useradd --create-home --uid 1000 volrecon
 USER 1000

@@ -1,6 +1,7 @@
 # A scheduler, workers and one batch job. Before `kubectl apply -f cluster/kubernetes.yaml`:
 #   - build cluster/Dockerfile, push it, and put its name in place of volrecon:latest;
 #   - create a ReadWriteMany claim named volrecon-data that holds jobs.toml and the scans.
+# fsGroup lets the image's user write to the claim. Storage that ignores it, as NFS may, must let user or group 1000 write.
 # The policy at the end keeps other pods out, provided that the cluster's network plug-in enforces policies.
 apiVersion: v1
 kind: Service
@@ -33,6 +34,7 @@ spec:
   template:
     metadata: { labels: { app: volrecon, role: worker } }
     spec:
+      securityContext: { runAsUser: 1000, runAsGroup: 1000, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch }
       containers:
         - name: worker
           image: volrecon:latest
@@ -50,6 +52,7 @@ spec:
     metadata: { labels: { app: volrecon, role: client } }
     spec:
       restartPolicy: Never
+      securityContext: { runAsUser: 1000, runAsGroup: 1000, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch }
       containers:
         - name: batch
           image: volrecon:latest

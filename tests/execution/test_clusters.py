@@ -149,6 +149,8 @@ def test_the_kubernetes_recipe_fits_the_schema():
         for document in documents
     ]
     assert kinds == ["Service", "Deployment", "Deployment", "Job", "NetworkPolicy"]
+    pods = [document["spec"]["template"]["spec"] for document in documents if "template" in document["spec"]]
+    assert [pod["securityContext"]["fsGroup"] for pod in pods if "volumes" in pod] == [1000, 1000]
 
 
 def test_a_script_needs_no_main_guard(example, tmp_path):

@@ -1,6 +1,6 @@
 """Describing a scan or a volume."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from volrecon._execution.progress import Table, format_table
 from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location, PathLike
 from volrecon._formats.stores import read_record
-from volrecon._formats.volume import Volume, describe_grid, open_volume
+from volrecon._formats.volume import Volume, describe_volume, length_unit, open_volume
 from volrecon._options.declaration import checked
 from volrecon._options.groups import OpenOptions, ViewOptions, ViewRange
 from volrecon._scan.scan import FieldLike, GeometryLike, Scan, data_of
@@ -29,6 +29,7 @@ def info(
     dataset: str | None = None,
     raw: str | None = None,
     sinograms: bool = False,
+    axes: str | Sequence[str] | None = None,
     views: ViewRange | None = None,
 ) -> str:
     """What volrecon understands of a scan and where each value came from, or how a volume was made, as text for people.
@@ -96,8 +97,8 @@ def _scan(scan: Scan) -> str:
 def volume_rows(volume: Volume) -> Table:
     record = volume.record
     return {
-        "volume": f"{describe_grid(volume.shape, volume.voxel_size)}, in {record['units']}",
-        "origin": "z {:.6g}, y {:.6g}, x {:.6g} mm".format(*volume.origin),
+        "volume": f"{describe_volume(volume)}, in {record['units']}",
+        "origin": "z {:.6g}, y {:.6g}, x {:.6g} ".format(*volume.origin) + length_unit(volume),
         "scan": [record["input"], *record["notes"]],
         "corrections": records.listed(record["corrections"]),
         "method": [f"{record['method']} of volrecon {record['version']}", *records.listed(record["settings"])],

@@ -1,7 +1,7 @@
 """Opening a scan from files."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from volrecon._api.reference import takes
@@ -25,6 +25,7 @@ def open_scan(
     dataset: str | None = None,
     raw: str | None = None,
     sinograms: bool = False,
+    axes: str | Sequence[str] | None = None,
     views: ViewRange | None = None,
 ) -> Scan:
     """Open a scan in any format that volrecon reads. Pixels are read when they are needed.
@@ -50,8 +51,12 @@ def select_views(scan: Scan, arguments: Mapping[str, object]) -> Scan:
 
 
 def scan_from(path: PathLike, contents: Contents, geometry: GeometryLike, options: OpenOptions) -> Scan:
-    data = make_data(contents, geometry, options.flats, options.darks, is_as_stored=True)
+    data = make_data(contents, geometry, options.flats, options.darks, _hints(options))
     return Scan._of(replace(data, files=(*data.files, Location.of(path))))
+
+
+def _hints(options: OpenOptions) -> Hints:
+    return Hints(dataset=options.dataset, raw=options.raw, sinograms=options.sinograms, axes=options.axes)
 
 
 def open_contents(path: PathLike, options: OpenOptions) -> tuple[Contents, GeometryLike]:
@@ -62,7 +67,7 @@ def open_contents(path: PathLike, options: OpenOptions) -> tuple[Contents, Geome
     if isinstance(geometry, str | os.PathLike) and is_rtk_geometry(Location.of(geometry)):
         rtk_geometry = Location.of(geometry)
         geometry = None
-    contents = open_input(location, Hints(options.dataset, options.raw, options.sinograms, rtk_geometry))
+    contents = open_input(location, replace(_hints(options), rtk_geometry=rtk_geometry))
     lacks_geometry = geometry is None and "beam" not in contents.keys
     if lacks_geometry and location.is_folder() and (location / _OWN_GEOMETRY).exists():
         geometry = (location / _OWN_GEOMETRY).address

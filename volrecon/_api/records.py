@@ -13,7 +13,7 @@ from volrecon._corrections.findings import Findings
 from volrecon._errors import InputError
 from volrecon._execution.progress import Table, format_time
 from volrecon._execution.task import ITERATIONS, Reports
-from volrecon._formats.volume import AXES, Volume, describe_grid
+from volrecon._formats.volume import AXES, Volume, describe_grid, describe_volume
 from volrecon._formats.zarr_scan import plain_keys
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry, frames
@@ -43,9 +43,9 @@ def heading(reconstruction: Reconstruction) -> Table:
     return {
         "scan": [f"{scan.label}: {scan.summary()}", *scan.notes],
         "geometry": [reconstruction.geometry.describe(), *scan.found_notes],
-        "corrections": listed(request.corrections.identity()),
+        "corrections": [*listed(request.corrections.identity()), *request.corrections.notes],
         "method": [method, *reconstruction.plan.notes, *listed(request.used_settings)],
-        "grid": [describe_grid(grid.shape, grid.voxel_size), f"{extent} mm"],
+        "grid": [describe_grid(grid.shape, grid.voxel_size, request.length_unit), f"{extent} {request.length_unit}"],
         "caution": reconstruction.warnings,
     }
 
@@ -64,12 +64,14 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
         "method": request.method.name,
         "settings": request.used_settings,
         "corrections": request.corrections.identity(),
-        "units": request.corrections.units,
+        "units": request.units,
+        "length_unit": request.length_unit,
         "water": request.corrections.water,
         "notes": [
             *scan.notes,
             reconstruction.geometry.describe(),
             *scan.found_notes,
+            *request.corrections.notes,
             *reconstruction.plan.notes,
             *findings.remarks,
         ],
@@ -118,7 +120,7 @@ def summary(volume: Volume) -> Table:
     residuals = record.get("residuals", [])
     uncovered = record["uncovered_voxels"]
     return {
-        "done": f"{describe_grid(volume.shape, volume.voxel_size)} in {format_time(record['seconds'])}, {tasks}",
+        "done": f"{describe_volume(volume)} in {format_time(record['seconds'])}, {tasks}",
         "residual": [f"{residuals[-1]:.4g} after {len(residuals)} iterations"] if residuals else [],
         "solved": record.get("solution", []),
         "coverage": _uncovered(uncovered, math.prod(volume.shape), record["units"]) if uncovered else "every voxel",

@@ -18,6 +18,7 @@ from volrecon._errors import InputError
 from volrecon._execution.plan import Computation
 from volrecon._execution.pyramid import levels
 from volrecon._fingerprints import RELEASE, Fact, Identity
+from volrecon._formats.contents import PIXELS
 from volrecon._formats.geometry_file import read_table
 from volrecon._formats.location import Location
 from volrecon._formats.volume import AXES
@@ -47,6 +48,16 @@ class Request:
     settings: Settings
     grid: GridRequest
     started: float  # on the performance counter
+
+    @property
+    def length_unit(self) -> str:
+        return self.scan.contents.length_unit
+
+    @property
+    def units(self) -> str:
+        """Of the volume's values."""
+        units = self.corrections.units
+        return "1/pixel" if units == "1/mm" and self.length_unit == PIXELS else units
 
     @property
     def used_settings(self) -> dict[str, object]:

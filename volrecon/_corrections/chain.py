@@ -67,6 +67,10 @@ class Chain:
         return {correction.name: correction.identity() for correction in self if correction.identity() is not None}
 
     @property
+    def notes(self) -> list[str]:
+        return [note for correction in self for note in correction.notes()]
+
+    @property
     def needs_whole_views(self) -> bool:
         return any(correction.needs_whole_views for correction in self)
 

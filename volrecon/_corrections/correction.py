@@ -59,6 +59,10 @@ class Correction(ABC):
     def identity(self) -> object:
         """All that decides its effect, as JSON holds it. It goes in the record, and a job resumes only if it holds."""
 
+    def notes(self) -> list[str]:
+        """What the plan and the record say of it, beyond its option."""
+        return []
+
     def surveys(self, shape: Shape) -> Sequence[Stage]:
         """The stages that must look at all the views, of this shape, before its step can run."""
         return ()

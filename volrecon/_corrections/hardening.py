@@ -59,6 +59,11 @@ class WaterSpectrum(Correction):
     def identity(self) -> list[list[float]]:
         return [list(pair) for pair in zip(self.spectrum.energies, self.spectrum.shares, strict=True)]
 
+    def notes(self) -> list[str]:
+        energies = self.spectrum.energies
+        span = f"{len(energies)} energies from {min(energies):g} to {max(energies):g} keV"
+        return [f"the spectrum has {span}, and a mean energy of {self.spectrum.mean_energy:.1f} keV"]
+
     def apply(self, image: NDArray) -> NDArray:
         return self.spectrum.soften(image)
 

@@ -66,9 +66,13 @@ class Spectrum:
         return cls(tuple(energies.tolist()), tuple((weights / weights.sum()).tolist()))
 
     @property
+    def mean_energy(self) -> float:
+        return float(np.dot(self.energies, self.shares))
+
+    @property
     def water(self) -> float:
         """The attenuation of water at the mean energy, to which ideal line integrals refer."""
-        return float(water_attenuation(float(np.dot(self.energies, self.shares))))
+        return float(water_attenuation(self.mean_energy))
 
     @cached_property
     def _curve(self) -> tuple[NDArray, NDArray]:

@@ -10,7 +10,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from volrecon._errors import InputError
 from volrecon._formats.location import Location
-from volrecon._formats.volume import AXES, Volume
+from volrecon._formats.volume import AXES, Volume, length_unit
 from volrecon._options.groups import PreviewOptions
 
 # In pixels:
@@ -28,6 +28,7 @@ _AUTHOR = "volrecon preview"
 def write_preview(volume: Volume, target: Location, options: PreviewOptions) -> None:
     check_target(target)
     units = volume.record["units"]
+    unit = length_unit(volume)
     indices = [side // 2 for side in volume.shape] if options.at is None else _indices_at(volume, options.at)
     planes = [np.asarray(volume[(slice(None),) * axis + (index,)]) for axis, index in enumerate(indices)]
     low, high = options.window or usual_window(planes, units)
@@ -41,8 +42,8 @@ def write_preview(volume: Volume, target: Location, options: PreviewOptions) -> 
         left = _GAP + axis * (_PANEL + _GAP)
         page.paste(grey.resize((sides[right], sides[up]), Image.Resampling.BILINEAR), (left, _CAPTION))
         position = volume.origin[axis] + indices[axis] * volume.voxel_size[axis]
-        _write(page, left, 6, f"{AXES[axis]} = {position:.4g} mm   ({AXES[right]} right, {AXES[up]} up)")
-    _draw_scales(page, scale, low, high, units)
+        _write(page, left, 6, f"{AXES[axis]} = {position:.4g} {unit}   ({AXES[right]} right, {AXES[up]} up)")
+    _draw_scales(page, scale, low, high, units, unit)
     _save(page, target)
 
 
@@ -84,13 +85,13 @@ def usual_window(planes: list[NDArray], units: str = "1/mm") -> tuple[float, flo
     return low, high if high > low else low + 1
 
 
-def _draw_scales(page: Image.Image, scale: float, low: float, high: float, units: str) -> None:
+def _draw_scales(page: Image.Image, scale: float, low: float, high: float, units: str, unit: str) -> None:
     top = page.height - _FOOTER + 16
     longest = _PANEL / 2 / scale
     decade = 10.0 ** math.floor(math.log10(longest))
     length = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= longest)
     ImageDraw.Draw(page).rectangle((_GAP, top + 4, _GAP + round(length * scale) - 1, top + 10), _INK)
-    _write(page, _GAP, top + 18, f"{length:g} mm")
+    _write(page, _GAP, top + 18, f"{length:g} {unit}")
     left = 2 * _GAP + _PANEL
     page.paste(Image.fromarray(np.tile(np.linspace(0, 255, _PANEL).astype(np.uint8), (14, 1))), (left, top))
     _write(page, left, top + 18, f"{low:.3g}")

@@ -10,7 +10,7 @@ import numpy as np
 from volrecon._drawing.preview import usual_window, write_file
 from volrecon._errors import InputError
 from volrecon._formats.location import Location
-from volrecon._formats.volume import Volume
+from volrecon._formats.volume import Volume, length_unit
 from volrecon._scan.normalisation import spread_views
 
 _MOST_SLICES = 32
@@ -31,6 +31,7 @@ def write_report(volume: Volume, facts: Mapping[str, object], target: Location) 
         "title": Location(record["input"].removesuffix("/projections")).name,
         "shape": slices.shape,
         "zs": (volume.origin[0] + numbers * volume.voxel_size[0]).tolist(),
+        "length_unit": length_unit(volume),
         "origin": volume.origin,
         "spacing": [size * stride for size in volume.voxel_size[1:]],
         "range": [low, high],

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError
 from volrecon._formats.images import Images
 
+MM = "mm"
+PIXELS = "pixels"  # the unit of length where the pixel size is not known
+
 
 @dataclass
 class Contents:
@@ -24,6 +27,10 @@ class Contents:
     water: float | None = None  # its attenuation in 1/mm, where the scanner says
     unconfirmed: list[str] = field(default_factory=list)  # keys whose sign or direction no real scan has confirmed
     warnings: list[str] = field(default_factory=list)  # about fields that matter and could not be used
+
+    @property
+    def length_unit(self) -> str:
+        return PIXELS if "pixel_size" in self.assumed else MM
 
     def give(self, key: str, value: object, source: str) -> None:
         self.keys[key] = value

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
+from volrecon._formats.contents import MM
 from volrecon._formats.location import Location, PathLike
 from volrecon._formats.stores import finished_record, read_attributes
 from volrecon._geometry.boxes import Shape
@@ -46,7 +47,7 @@ class Volume:
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
-        """(z, y, x) in mm."""
+        """(z, y, x) in mm, or in pixels where the record's `length_unit` says so."""
         return self._voxel_size
 
     @property
@@ -78,7 +79,7 @@ class Volume:
         return np.asarray(self._voxels[...], dtype)
 
     def __repr__(self) -> str:
-        return f"<volrecon.Volume: {describe_grid(self.shape, self.voxel_size)}>"
+        return f"<volrecon.Volume: {describe_volume(self)}>"
 
 
 def coordinates(volume: Volume) -> list[NDArray]:
@@ -87,10 +88,18 @@ def coordinates(volume: Volume) -> list[NDArray]:
     return [start + size * np.arange(count) for start, size, count in axes]
 
 
-def describe_grid(shape: Shape, voxel_size: tuple[float, ...]) -> str:
+def length_unit(volume: Volume) -> str:
+    return str(volume._record.get("length_unit", MM))
+
+
+def describe_volume(volume: Volume) -> str:
+    return describe_grid(volume.shape, volume.voxel_size, length_unit(volume))
+
+
+def describe_grid(shape: Shape, voxel_size: tuple[float, ...], unit: str) -> str:
     sizes = dict.fromkeys(f"{size:.5g}" for size in voxel_size)
     sides = sizes if len(sizes) == 1 else [f"{size:.5g}" for size in voxel_size]
-    return f"{' x '.join(map(str, shape))} voxels of {' x '.join(sides)} mm"
+    return f"{' x '.join(map(str, shape))} voxels of {' x '.join(sides)} {unit}"
 
 
 def open_volume(path: PathLike) -> Volume:
@@ -125,7 +134,7 @@ def pyramid(shape: Shape) -> list[tuple[Shape, Shape]]:
     return levels
 
 
-def ome_metadata(grid: Grid, units: str) -> dict[str, Any]:
+def ome_metadata(grid: Grid, units: str, length_unit: str = MM) -> dict[str, Any]:
     datasets = []
     for level, (_, binning) in enumerate(pyramid(grid.shape)):
         scale = np.multiply(grid.voxel_size, binning)
@@ -135,6 +144,7 @@ def ome_metadata(grid: Grid, units: str) -> dict[str, Any]:
             {"type": "translation", "translation": translation.tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transformations})
-    axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in AXES]
+    unit = {"unit": "millimeter"} if length_unit == MM else {}
+    axes = [{"name": name, "type": "space", **unit} for name in AXES]
     multiscale = {"name": f"attenuation, {units}", "type": "mean", "axes": axes, "datasets": datasets}
     return {"version": "0.5", "multiscales": [multiscale]}

@@ -40,6 +40,9 @@ class OpenOptions:
         None, kinds.Text(), "the layout of a raw file, as in uint16,720,512,512", "TYPE,V,R,C[,SKIP]"
     )
     sinograms: bool = option(False, kinds.Flag(), "the input is stored [row, view, column]")
+    axes: str | tuple[str, ...] | None = option(
+        None, kinds.Names(), "the stored order of view, row and column; column,view is MATLAB's radon", "A,B[,C]"
+    )
 
 
 @dataclass(frozen=True)

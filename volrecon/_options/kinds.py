@@ -144,6 +144,17 @@ class Text(Kind):
         return value
 
 
+class Names(Kind):
+    """Words with commas between them, or in a list."""
+
+    def check(self, label: str, value: object) -> str | tuple[str, ...]:
+        if isinstance(value, str):
+            return value
+        if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
+            raise InputError(f"{label} must be names with commas between them, not {value!r}.")
+        return tuple(value)
+
+
 class Path(Kind):
     """In a batch file it counts from that file."""
 

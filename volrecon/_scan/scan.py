@@ -12,7 +12,8 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import AbsentImages, Images
 from volrecon._formats.location import Location, PathLike
-from volrecon._formats.opening import open_field
+from volrecon._formats.opening import Hints, open_field
+from volrecon._formats.readers.axes import field_in_order
 from volrecon._geometry.selection import Index, Selection
 from volrecon._scan.arrays import images_of
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
@@ -56,7 +57,7 @@ class Scan:
         flats: FieldLike = None,
         darks: FieldLike = None,
     ) -> None:
-        self._data = make_data(_contents_of(projections), geometry, flats, darks, is_as_stored=False)
+        self._data = make_data(_contents_of(projections), geometry, flats, darks)
 
     @classmethod
     def _of(cls, data: ScanData) -> "Scan":
@@ -103,9 +104,15 @@ def data_of(scan: object, may_be_absent: bool = False) -> ScanData:
 
 
 def make_data(
-    own: Contents, geometry: GeometryLike, flats: FieldLike, darks: FieldLike, is_as_stored: bool
+    own: Contents, geometry: GeometryLike, flats: FieldLike, darks: FieldLike, hints: Hints | None = None
 ) -> ScanData:
-    fields = {role: _field(field) for role, field in (("flats", flats), ("darks", darks)) if field is not None}
+    """With the `hints` that its files were opened with, or none for an array."""
+    is_as_stored = hints is not None
+    hints = hints or Hints()
+    given = {"flats": flats, "darks": darks}
+    fields = {role: _field(field, hints) for role, field in given.items() if field is not None}
+    if hints.axes is not None:
+        fields = {role: field_in_order(field, hints.order, own.images) for role, field in fields.items()}
     if isinstance(geometry, ScanGeometry):
         about_pixels = (*ORIENTATION_KEYS, "values", "air_level")
         own = replace(own, keys={name: value for name, value in own.keys.items() if name in about_pixels})
@@ -124,8 +131,8 @@ def _contents_of(projections: ArrayLike | LazyArray) -> Contents:
     return Contents(whole.images, whole.format, whole.fields, whole.flat_times, keys, water=whole.water)
 
 
-def _field(field: PathLike | ArrayLike | LazyArray) -> Images:
+def _field(field: PathLike | ArrayLike | LazyArray, hints: Hints) -> Images:
     if isinstance(field, str | os.PathLike):
-        return open_field(Location.of(field))
+        return open_field(Location.of(field), hints)
     shape = field.shape if hasattr(field, "shape") else np.shape(field)
     return images_of(np.asarray(field)[None] if len(shape) == 1 else field)
