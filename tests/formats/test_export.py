@@ -108,3 +108,19 @@ def test_stores_of_format_version_1_still_open(tmp_path):
     np.testing.assert_allclose(again, volume, atol=2e-4)
     assert "fdk" in volrecon.info(FIXTURES / "volume-v1.zarr")
     volrecon.report(FIXTURES / "volume-v1.zarr", tmp_path / "report.html")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint16"])
+def test_ome_zarr_04_has_the_volumes_levels_in_zarr_2(stored, tmp_path, dtype):
+    from ome_zarr_models.v04.image import Image as OmeImage
+
+    volrecon.export(stored, tmp_path / "old.zarr", format="ome-zarr-0.4", dtype=dtype)
+    old, new = zarr.open_group(tmp_path / "old.zarr", mode="r"), zarr.open_group(stored, mode="r")
+    assert not list((tmp_path / "old.zarr").rglob("zarr.json"))
+    assert (tmp_path / "old.zarr" / "0" / "0" / "0" / "0").is_file()
+    assert OmeImage.from_zarr(old).attributes.multiscales[0].version == "0.4"
+    assert old.attrs["multiscales"][0]["datasets"] == new.attrs["ome"]["multiscales"][0]["datasets"]
+    slope, intercept = (old.attrs["values"][name] for name in ("slope", "intercept"))
+    for level in "01":
+        tolerance = 1e-8 if dtype == "float32" else slope
+        np.testing.assert_allclose(old[level][...] * slope + intercept, new[level][...], atol=tolerance)

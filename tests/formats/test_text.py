@@ -61,16 +61,17 @@ def test_indexed_tables_round_trip(angles, marks, first):
 
 
 @pytest.mark.parametrize("row", ["30,n/a", "3O,100", "3O,1OO", "?,100", "abc,100", "30", "30,100,x", "30x100"])
-def test_a_damaged_first_row_is_not_taken_for_a_title(row):
+@pytest.mark.parametrize("quantity", ["spectrum", "other"])
+def test_a_damaged_first_row_is_not_taken_for_a_title(row, quantity):
     with pytest.raises(InputError, match="line 2"):
-        parse_numbers(f"keV,weight\n{row}\n50,1\n60,2", 2)
+        parse_numbers(f"keV,weight\n{row}\n50,1\n60,2", 2, quantity)
 
 
 @pytest.mark.parametrize("title", ["", "80 kV", "120 kVp, 2 mm Al", "Spectrum 1", "2024-01-05", "3 tubes\nE,N"])
 @pytest.mark.parametrize("separator", [",", " ", ";", "\t"])
 def test_a_spectrum_of_whole_numbers_under_any_title(title, separator):
     text = f"{title}\n30{separator}900\n40{separator}1500\n"
-    assert parse_numbers(text, 2).tolist() == [[30, 900], [40, 1500]]
+    assert parse_numbers(text, 2, "spectrum").tolist() == [[30, 900], [40, 1500]]
 
 
 @pytest.mark.parametrize(
@@ -88,6 +89,11 @@ def test_another_decimal_comma_settles_it():
 def test_a_heading_chooses_the_column_and_its_unit():
     text = "angle (rad),height (mm)\n0,5\n3.141592653589793,7"
     assert parse_numbers(text, 1)[:, 0].tolist() == [0, 180]
+    assert parse_numbers("note,angle\n-,rad\na,0\nb,3.141592653589793\nTotal,3.14", 1)[:, 0].tolist() == [0, 180]
+    for spectrum in ("N,keV\n900,30\n1500,40", "counts;note;Energy (keV)\n900;a;30\n1500;b;40"):
+        assert parse_numbers(spectrum, 2, "spectrum").tolist() == [[30, 900], [40, 1500]]
+    with pytest.raises(InputError, match="line 3 has 1,500"):
+        parse_numbers("keV;N\n30;900\n40;1,500", 2, "spectrum")
     assert parse_numbers(text, 1, "heights")[:, 0].tolist() == [5, 7]
 
 

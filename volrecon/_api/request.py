@@ -150,7 +150,7 @@ def _with_tables_read(arguments: Mapping[str, object]) -> dict[str, object]:
     read = dict(arguments)
     for name, option in options_of(CorrectionOptions).items():
         if isinstance(option.kind, kinds.Table) and isinstance(path := read.get(name), str | os.PathLike):
-            read[name] = read_table(Location.of(path), option.kind.columns)
+            read[name] = read_table(Location.of(path), option.kind.columns, name)
     return read
 
 

@@ -155,7 +155,7 @@ class Simulation:
             if not isinstance(scanner, Mapping):
                 raise InputError("scanner must be a table.")
             if isinstance(scanner.get("spectrum"), str):
-                scanner = {**scanner, "spectrum": read_table(folder / scanner["spectrum"], 2)}
+                scanner = {**scanner, "spectrum": read_table(folder / scanner["spectrum"], 2, "spectrum")}
             files = [] if isinstance(description, Mapping) else [Location.of(description)]
             return cls(keys, geometry, phantom, build_scanner(scanner, geometry), files)
         except InputError as problem:

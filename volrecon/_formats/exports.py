@@ -9,7 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._formats.contents import optional
+from volrecon._errors import InputError
+from volrecon._formats.contents import MM, optional
+from volrecon._formats.ome_zarr_04 import write_levels
+from volrecon._formats.volume import ome_metadata
 
 MARK = "volrecon export"  # near the start of every file, so that it can be told from the user's own
 
@@ -26,6 +29,7 @@ class Stream:
     units: str
     slope: float = 1.0
     intercept: float = 0.0
+    length_unit: str = MM
 
 
 def _write_imagej(path: Path, stream: Stream, slices: Iterator[NDArray], numbers: range, bigtiff: bool = False) -> None:
@@ -34,7 +38,8 @@ def _write_imagej(path: Path, stream: Stream, slices: Iterator[NDArray], numbers
     depth, height, width = stream.voxel_size
     # ImageJ's origin is the index at which the coordinate is 0.
     zero = -np.divide(stream.origin, stream.voxel_size) - [numbers.start, 0, 0]
-    metadata: dict[str, str | float] = {"axes": "ZYX", "unit": "mm", "spacing": depth}
+    unit = "mm" if stream.length_unit == MM else "pixel"
+    metadata: dict[str, str | float] = {"axes": "ZYX", "unit": unit, "spacing": depth}
     metadata.update({f"{axis}origin": float(index) for axis, index in zip("zyx", zero, strict=True)})
     if stream.dtype.kind != "f":
         metadata.update(cf=0, c0=stream.intercept, c1=stream.slope, vunit=stream.units)
@@ -86,7 +91,7 @@ def write_nifti(path: Path, stream: Stream) -> None:
     header.set_data_dtype(stream.dtype)
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
-    header.set_xyzt_units("mm")
+    header.set_xyzt_units("mm" if stream.length_unit == MM else "unknown")
     header.set_slope_inter(stream.slope, stream.intercept)
     no_extensions = bytes(4)
     header["descrip"] = f"{MARK}, {stream.units}"
@@ -106,7 +111,7 @@ def write_nrrd(path: Path, stream: Stream) -> None:
         "sizes: {} {} {}".format(*stream.shape[::-1]),
         f"space directions: ({dx},0,0) (0,{dy},0) (0,0,{dz})",
         f"space origin: ({x},{y},{z})",
-        'space units: "mm" "mm" "mm"',
+        *(['space units: "mm" "mm" "mm"'] if stream.length_unit == MM else []),
         "kinds: domain domain domain",
         "endian: little",
         "encoding: raw",
@@ -123,12 +128,26 @@ def write_hdf5(path: Path, stream: Stream) -> None:
         dataset = file.create_dataset("volume", stream.shape, stream.dtype)
         dataset.attrs.update(axes="z:y:x", voxel_size=stream.voxel_size, origin=stream.origin, units=stream.units)
         dataset.attrs.update(scale_factor=stream.slope, add_offset=stream.intercept)
-        dataset.attrs["element_size_um"] = np.multiply(stream.voxel_size, 1000)  # which Fiji and ilastik read
+        if stream.length_unit == MM:
+            dataset.attrs["element_size_um"] = np.multiply(stream.voxel_size, 1000)  # which Fiji and ilastik read
         for number, image in enumerate(stream.slices):
             dataset[number] = image
 
 
+def write_ome_zarr_04(path: Path, stream: Stream) -> None:
+    """For viewers that lack zarr 3."""
+    import zarr
+
+    ome = ome_metadata(stream, stream.units, stream.length_unit)
+    scaling = {"creator": MARK, "units": stream.units, "slope": stream.slope, "intercept": stream.intercept}
+    multiscales = [{"version": "0.4", **multiscale} for multiscale in ome["multiscales"]]
+    group = zarr.create_group(path, zarr_format=2, attributes={"multiscales": multiscales, "values": scaling})
+    write_levels(group, stream.slices, stream.shape, stream.dtype)
+
+
 def write_dicom(path: Path, stream: Stream) -> None:
+    if stream.length_unit != MM:
+        raise InputError("DICOM needs lengths in mm, and this volume's are in pixels. Reconstruct with a pixel_size.")
     pydicom = optional("pydicom", "dicom", "writing DICOM")
     new_uid = pydicom.uid.generate_uid
 
@@ -182,6 +201,7 @@ WRITERS: dict[str, Callable[[Path, Stream], None]] = {
     "nrrd": write_nrrd,
     "hdf5": write_hdf5,
     "dicom": write_dicom,
+    "ome-zarr-0.4": write_ome_zarr_04,
 }
 SUFFIXES = {
     ".tif": "tiff",

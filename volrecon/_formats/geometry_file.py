@@ -34,12 +34,12 @@ def with_files_read(keys: Mapping[str, Any], folder: Location, source: str) -> d
         raise InputError(f"{source}: {problem}") from None
     for name, per_view in (("angles", 1), ("vectors", 12), ("detector_shifts", 2)):
         if isinstance(keys.get(name), str | os.PathLike):
-            numbers = read_table(folder / os.fspath(keys[name]).strip(), per_view)
+            numbers = read_table(folder / os.fspath(keys[name]).strip(), per_view, name)
             read[name] = numbers.reshape(-1) if per_view == 1 and numbers.shape[1:] == (1,) else numbers
     return read
 
 
-def read_table(location: Location, per_view: int) -> NDArray:
+def read_table(location: Location, per_view: int, quantity: str) -> NDArray:
     if not (location.name.lower().endswith(".npy") and location.exists()):
-        return read_numbers(location, per_view)
+        return read_numbers(location, per_view, quantity)
     return read_small_npy(location)

@@ -30,10 +30,15 @@ _TIME = r"\d\d?:\d\d:\d\d(?:\.\d++|,\d{3}(?=[;\s]))?(?: ?[AP]M)?(?:Z|[+-]\d\d:?\
 _TIME_STAMP = re.compile(rf"(?<![\w.:])(?:(?:{_DATE})(?:[T _](?:{_TIME}|\d\d?:\d\d))?|{_TIME})(?![\w.:])")
 _IMAGE_ENDING = r"\.(?:tiff?|png|jpe?g|bmp|fits?|fts|edf|raw|bin|dat|img|prj|dcm|ima)\b"
 _BLANK = "00:00:00"  # stands for a name: it keeps its cell, and goes as a time stamp does
+# For each quantity, what the heading of each of its columns says.
 _HEADINGS = {
-    "angles": re.compile("angle|theta|winkel|rotpos", re.IGNORECASE),
-    "heights": re.compile(r"height|table|\bz\b|z_|_z\b", re.IGNORECASE),
+    "angles": ("angle|theta|winkel|rotpos",),
+    "heights": (r"height|table|\bz\b|\bz_|_z\b",),
+    "detector_shifts": (r"row|\bd?[yv]\b", r"col|\bd?[xu]\b"),
+    "spectrum": (r"energ|^\W*(e|kev)\b", "weight|count|fluen|flux|intens|photon|share|signal"),
 }
+_FOOTER = re.compile(r"\b(totals?|sum|mean|average)\b", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?([a-z\u00b0%/]*|-)[)\]]?", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.IGNORECASE)
 _MOST_TITLES = 20  # lines above the headings
 _LONGEST_ROW = 4096  # characters, in a table with names
@@ -51,14 +56,16 @@ def read_numbers(location: Location, per_view: int, quantity: str = "angles") ->
 def parse_numbers(text: str, per_view: int, quantity: str = "angles") -> NDArray:
     """A table [view, per_view] from text that may have titles, an index, file names, times and decimal commas.
 
-    Of a wider table with headings, the column of `quantity` is taken.
+    Of a table with headings, the columns of `quantity` are taken.
     """
     lines = dict(enumerate(unicodedata.normalize("NFKC", text).split("\n"), 1))
     lines = _in_order_of_files(lines)
-    scale = 1.0
-    if per_view == 1 and quantity in _HEADINGS:
-        lines, heading = _named_column(lines, _HEADINGS[quantity])
-        scale = 180 / math.pi if quantity == "angles" and _RADIANS.search(heading) else 1.0
+    words = _HEADINGS.get(quantity, ())
+    if len(words) == per_view and (named := _named_columns(lines, words)):
+        cells, heading = named
+        table = np.array([[_number(cell, line) for cell in row] for line, row in cells.items()])
+        _refuse_thousands(cells, per_view)
+        return np.degrees(table) if quantity == "angles" and _RADIANS.search(heading) else table
     if any(_QUOTED_WITH_COMMA.search(line) and _QUOTED_CELL.search(line) for line in lines.values()):
         # A comma in quotes separates nothing.
         lines = {number: ";".join(_cells(line, ",")) for number, line in lines.items()}
@@ -72,7 +79,7 @@ def parse_numbers(text: str, per_view: int, quantity: str = "angles") -> NDArray
     rows = {number: separator.split(line) for number, line in lines.items()}
     if titles:
         _refuse_damaged_title(*titles.popitem(), separator, len(next(iter(rows.values()))))
-    return scale * _table(rows, per_view)
+    return _table(rows, per_view)
 
 
 def _plain(line: str) -> str:
@@ -120,26 +127,45 @@ def _image_name(line: str) -> str | None:
     return line[: ending.end()].rpartition(separator)[2].strip()
 
 
-def _named_column(lines: Lines, word: re.Pattern[str]) -> tuple[Lines, str]:
-    """Of a table whose headings name one column so, that column and its heading; any other lines as they are."""
+def _named_columns(lines: Lines, words: tuple[str, ...]) -> tuple[Rows, str] | None:
+    """Of a table whose headings name a column for each of `words`, those columns and the first one's heading."""
     numbered = [(number, line) for number, line in lines.items() if line.strip(" \t,;")]
     for place, (_, line) in enumerate(numbered[:_MOST_TITLES]):
         separator = next((mark for mark in ";\t," if mark in line), " ")
         headings = _cells(line.lstrip("# ") if separator == " " else line, separator)
-        named = [column for column, heading in enumerate(headings) if word.search(heading)]
-        if len(named) != 1:
+        columns = _columns_called(headings, words)
+        if columns is None:
             continue
-        rows = {number: row for number, row in numbered[place + 1 :] if not row.lstrip().startswith("#")}
-        if len(headings) == 1:
-            return lines, headings[0]
-        cells = {number: _cells(row, separator) for number, row in rows.items()}
-        if cells and all(len(row) == len(headings) for row in cells.values()):
-            column = {number: row[named[0]].strip().replace(",", ".") or "nan" for number, row in cells.items()}
-            first_number, first_cell = next(iter(column.items()))
-            if not _is_data(_plain(first_cell)) and not re.fullmatch(r"[(\[]?[a-z\u00b0]+[)\]]?", first_cell):
-                raise _not_a_number(first_cell, first_number)  # which is no unit either
-            return column, headings[named[0]]
-    return lines, ""
+        below = {number: row for number, row in numbered[place + 1 :] if not row.lstrip().startswith("#")}
+        if below and _FOOTER.search(below[last := list(below)[-1]]):
+            del below[last]
+        table = {number: _cells(row, separator) for number, row in below.items()}
+        if not table or any(len(row) != len(headings) for row in table.values()):
+            continue
+        rows = {number: [_bare(row[column]) for column in columns] for number, row in table.items()}
+        if len(headings) == 1 and any(not _NUMBER.fullmatch(row[0]) or "," in row[0] for row in rows.values()):
+            continue  # a title above lines that may have several numbers
+        heading = headings[columns[0]]
+        first_line, first_row = next(iter(rows.items()))
+        is_units = all(_UNIT.fullmatch(cell.strip()) for cell in table[first_line])
+        if is_units and len(rows) > 1 and first_row[0].lower() not in ("", "nan", "inf", "n/a"):
+            heading += f" {rows.pop(first_line)[0]}"
+        return rows, heading
+    return None
+
+
+def _bare(cell: str) -> str:
+    return cell.translate(_SPELLINGS).partition(" #")[0].strip()
+
+
+def _columns_called(headings: list[str], words: tuple[str, ...]) -> list[int] | None:
+    matches = [
+        [column for column, heading in enumerate(headings) if re.search(word, heading, re.IGNORECASE)] for word in words
+    ]
+    if len(matches[0]) == 1 and len(headings) == len(words) == 2:  # the other column needs no known name
+        return [matches[0][0], 1 - matches[0][0]]
+    columns = [match[0] for match in matches if len(match) == 1]
+    return columns if len(set(columns)) == len(words) else None
 
 
 def _is_data(line: str) -> bool:

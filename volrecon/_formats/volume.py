@@ -2,7 +2,7 @@
 
 import copy
 import uuid
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,6 @@ from volrecon._formats.contents import MM
 from volrecon._formats.location import Location, PathLike
 from volrecon._formats.stores import finished_record, read_attributes
 from volrecon._geometry.boxes import Shape
-from volrecon._geometry.grid import Grid
 
 if TYPE_CHECKING:
     import dask.array
@@ -134,7 +133,20 @@ def pyramid(shape: Shape) -> list[tuple[Shape, Shape]]:
     return levels
 
 
-def ome_metadata(grid: Grid, units: str, length_unit: str = MM) -> dict[str, Any]:
+class Placed(Protocol):
+    """Voxels with their place in the world."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def voxel_size(self) -> tuple[float, ...]: ...
+
+    @property
+    def origin(self) -> tuple[float, ...]: ...
+
+
+def ome_metadata(grid: Placed, units: str, length_unit: str = MM) -> dict[str, Any]:
     datasets = []
     for level, (_, binning) in enumerate(pyramid(grid.shape)):
         scale = np.multiply(grid.voxel_size, binning)

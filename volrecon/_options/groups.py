@@ -21,7 +21,7 @@ ViewRange: TypeAlias = slice | range | str | tuple[int | None, ...]
 
 FILTERS = ("ram-lak", "shepp-logan", "cosine", "hamming", "hann")
 INTERPOLATIONS = ("nearest", "linear", "cubic")
-EXPORT_FORMATS = ("tiff-stack", "tiff", "bigtiff", "nifti", "nrrd", "hdf5", "dicom")
+EXPORT_FORMATS = ("tiff-stack", "tiff", "bigtiff", "nifti", "nrrd", "hdf5", "dicom", "ome-zarr-0.4")
 RBF_KERNELS = ("gaussian", "inverse-multiquadric", "multiquadric", "wendland")
 RBF_WINDOWS = ("truncation", "gaussian", "compact")
 
