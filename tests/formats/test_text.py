@@ -67,7 +67,9 @@ def test_a_damaged_first_row_is_not_taken_for_a_title(row, quantity):
         parse_numbers(f"keV,weight\n{row}\n50,1\n60,2", 2, quantity)
 
 
-@pytest.mark.parametrize("title", ["", "80 kV", "120 kVp, 2 mm Al", "Spectrum 1", "2024-01-05", "3 tubes\nE,N"])
+@pytest.mark.parametrize(
+    "title", ["", "80 kV", "120 kVp, 2 mm Al", "Spectrum 1", "2024-01-05", "3 tubes\nE,N", "Y1,Y2"]
+)
 @pytest.mark.parametrize("separator", [",", " ", ";", "\t"])
 def test_a_spectrum_of_whole_numbers_under_any_title(title, separator):
     text = f"{title}\n30{separator}900\n40{separator}1500\n"

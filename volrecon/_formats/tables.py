@@ -35,6 +35,7 @@ _HEADINGS = {
     "angles": ("angle|theta|winkel|rotpos",),
     "heights": (r"height|table|\bz\b|\bz_|_z\b",),
     "detector_shifts": (r"row|\bd?[yv]\b", r"col|\bd?[xu]\b"),
+    "image shifts": (r"\bd?x\b", r"\bd?y\b"),
     "spectrum": (r"energ|^\W*(e|kev)\b", "weight|count|fluen|flux|intens|photon|share|signal"),
 }
 _FOOTER = re.compile(r"\b(totals?|sum|mean|average)\b", re.IGNORECASE)
@@ -172,16 +173,19 @@ def _is_data(line: str) -> bool:
     return all(_NUMBER.fullmatch(cell) or cell.lower() in ("nan", "inf") for cell in _ANY_SEPARATOR.split(line))
 
 
+def _is_mistyped_number(cell: str) -> bool:
+    """As 3O is, and the heading Y1 is not."""
+    others = sum(not character.isdigit() for character in cell)
+    return not _NUMBER.fullmatch(cell) and 2 * others < len(cell) + cell[:1].isdigit()
+
+
 def _refuse_damaged_title(number: int, line: str, separator: re.Pattern[str], width: int) -> None:
     """The line above the data may be their first, damaged, and must not be lost as a title."""
     if _WITH_UNIT.search(line):
         return
     cells = separator.split(line)
     are_numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    has_typo = [
-        not is_number and 2 * sum(map(str.isdigit, cell)) >= max(1, len(cell))
-        for cell, is_number in zip(cells, are_numbers, strict=True)
-    ]
+    has_typo = [_is_mistyped_number(cell) for cell in cells]
     starts_as_data = are_numbers[0] or has_typo[0] or _NO_VALUE.fullmatch(cells[0])
     has_digits = any(are_numbers) or any(has_typo)
     is_row = len(cells) == width or (width > 1 and sum(are_numbers) + sum(has_typo) >= len(cells) / 2)

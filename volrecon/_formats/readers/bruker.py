@@ -132,7 +132,7 @@ def _read_shifts(header: Header, pitch: float, contents: Contents) -> None:
         return
     views = contents.images.shape[0]
     try:
-        shifts = read_numbers(table, 2, "shifts")
+        shifts = read_numbers(table, 2, "image shifts")
         if len(shifts) - views not in (0, 1):
             raise InputError(f"it has {len(shifts)} lines for {views} views.")
     except InputError as problem:
