@@ -156,18 +156,9 @@ def _store_windows(lanes: Vector, windows: IntPointer, views: _Views, z: Real) -
 
 
 @inline
-def _landing(zs: Vector, views: _Views, view: int) -> tuple[Vector, Columns]:
-    """The rows and the columns at which the slices `zs` of the line meet a view."""
-    own = advance(views.floats, view)
-    rows = clamp(fma(zs, own[_SLOPE], own[_INTERCEPT]), views.low, views.low + views.rows - 1.001)
-    first = advance(views.data, views.ints[_OFFSET + view])
-    return rows, Columns(first, views.rows, advance(own, _WEIGHTS), views.taps)
-
-
-@inline
-def _windowed(zs: Vector, views: _Views, view: int, window: int) -> Vector:
-    rows, columns = _landing(zs, views, view)
-    return sample_window(rows, window, columns)
+def _rows(zs: Vector, own: FloatPointer, low: int, high: int) -> Vector:
+    """Where the slices `zs` land on the view whose values in the float work array start at `own`."""
+    return clamp(fma(zs, own[_SLOPE], own[_INTERCEPT]), low, high - 1.001)
 
 
 @inline
@@ -176,6 +167,8 @@ def _add_vectors(lanes: Vector, line: FloatPointer, z: Real, members: int, views
     step = width(lanes)
     for member in range(members):
         _store_windows(lanes, advance(views.ints, _WINDOWS + member * BATCH), views, z + member * step)
+    low = views.low
+    high = low + views.rows
     za = lanes + z
     zb = za + step
     zc = za + 2 * step
@@ -189,13 +182,16 @@ def _add_vectors(lanes: Vector, line: FloatPointer, z: Real, members: int, views
     d = load(lanes, line, at_d)
     for view in range(views.view_count):
         windows = advance(views.ints, _WINDOWS + view)
-        a = a + _windowed(za, views, view, windows[0])
+        own = advance(views.floats, view)
+        first = advance(views.data, views.ints[_OFFSET + view])
+        columns = Columns(first, views.rows, advance(own, _WEIGHTS), views.taps)
+        a = a + sample_window(_rows(za, own, low, high), windows[0], columns)
         if members > 1:
-            b = b + _windowed(zb, views, view, windows[BATCH])
+            b = b + sample_window(_rows(zb, own, low, high), windows[BATCH], columns)
         if members > 2:
-            c = c + _windowed(zc, views, view, windows[2 * BATCH])
+            c = c + sample_window(_rows(zc, own, low, high), windows[2 * BATCH], columns)
         if members > 3:
-            d = d + _windowed(zd, views, view, windows[3 * BATCH])
+            d = d + sample_window(_rows(zd, own, low, high), windows[3 * BATCH], columns)
     # Absent members share the place of the last, which is therefore stored after them.
     store(line, at_d, d)
     store(line, at_c, c)
@@ -209,6 +205,7 @@ def _add_cone(lines: Lines, batch: Batch, beam: Beam, work: _Work, constants: Co
     lanes = from_tuple(constants.lane_numbers)
     step = width(lanes)
     depth = sums.shape[2]
+    full_group = int(np.int64(_GROUP))  # for a literal, numba would compile the helper a second time
     count, columns, rows = batch.views.shape
     views = _Views(
         data=advance(pointer(batch.views), -beam.detector.first_row),
@@ -238,15 +235,18 @@ def _add_cone(lines: Lines, batch: Batch, beam: Beam, work: _Work, constants: Co
                 for done in range(0, vectors, _GROUP):
                     z = start + done * step
                     members = min(_GROUP, vectors - done)
-                    if members == _GROUP:  # apart, so that the usual case has no tests in its loop
-                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), _GROUP, views)
+                    bottom = first_slice + np.float32(z)
+                    if members == _GROUP:  # apart, so that the compiler drops the tests from the usual case's loop
+                        _add_vectors(lanes, advance(line, z), bottom, full_group, views)
                     else:
-                        _add_vectors(lanes, advance(line, z), first_slice + np.float32(z), members, views)
+                        _add_vectors(lanes, advance(line, z), bottom, members, views)
             else:
                 for z in range(start, start + vectors * step, step):
                     total = load(lanes, line, z)
                     zs = lanes + (first_slice + z)
                     for view in range(count):
-                        landing_rows, landing_columns = _landing(zs, views, view)
-                        total = total + sample_anywhere(landing_rows, landing_columns)
+                        own = advance(views.floats, view)
+                        first = advance(views.data, views.ints[_OFFSET + view])
+                        landing = Columns(first, rows, advance(own, _WEIGHTS), views.taps)
+                        total = total + sample_anywhere(_rows(zs, own, views.low, views.low + rows), landing)
                     store(line, z, total)

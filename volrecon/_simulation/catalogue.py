@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -66,9 +66,10 @@ NAMED: dict[str, Callable[[], list[Ellipsoid]]] = {
 }
 
 
-def build_phantom(table: Table) -> Phantom:
+def build_phantom(given: object) -> Phantom:
     """A named phantom, a list of ellipsoids, or their sum."""
-    values.table("phantom", table, (), ("name", "radius", "value", "ellipsoids"))
+    values.table("phantom", given, (), ("name", "radius", "value", "ellipsoids"))
+    table = cast(Table, given)
     ellipsoids = []
     if table.keys() - {"ellipsoids"}:
         values.table("a named phantom", table, ("name", "radius"), ("value", "ellipsoids"))
