@@ -3,9 +3,15 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._kernels.jit import kernel
+from volrecon._kernels.jit import inline, kernel
+from volrecon._kernels.vector import Pointer, advance, pointer
+
+_RUN = 256  # rays at a time
+
+Triple = tuple[float, float, float]
 
 
 class Blob(NamedTuple):
@@ -15,6 +21,16 @@ class Blob(NamedTuple):
     to_ball: NDArray
     peak: float
     order: float
+
+
+@inline
+def _row(matrix: Pointer[float], row: int) -> Triple:
+    return matrix[3 * row], matrix[3 * row + 1], matrix[3 * row + 2]
+
+
+@inline
+def _dot(a: Triple, b: Triple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @kernel
@@ -27,17 +43,29 @@ def add_chords(points: NDArray, directions: NDArray, blob: Blob, sums: NDArray) 
     centre, to_ball, peak, order = blob
     # B is the integral of (1 - t^2)^order from -1 to 1.
     scale = peak * math.sqrt(math.pi) * math.gamma(order + 1) / math.gamma(order + 1.5)
-    for ray in range(len(sums)):
-        pp = pq = qq = 0.0
-        for i in range(3):
-            p = q = 0.0
-            for j in range(3):
-                p += to_ball[i, j] * (points[ray, j] - centre[j])
-                q += to_ball[i, j] * directions[ray, j]
-            pp += p * p
-            pq += p * q
-            qq += q * q
-        half_chord_squared = 1 - pp + pq * pq / qq
-        if half_chord_squared > 0:
-            profile = half_chord_squared ** int(order) if order == int(order) else half_chord_squared**order
-            sums[ray] += scale * profile * math.sqrt(half_chord_squared / qq)
+    # As tuples they stay in registers.
+    first = _row(pointer(to_ball), 0)
+    second = _row(pointer(to_ball), 1)
+    third = _row(pointer(to_ball), 2)
+    middle = _row(pointer(centre), 0)
+    hhs = np.empty(_RUN)
+    qqs = np.empty(_RUN)
+    for start in range(0, len(sums), _RUN):
+        count = min(_RUN, len(sums) - start)
+        own_points = advance(pointer(points), 3 * start)
+        own_directions = advance(pointer(directions), 3 * start)
+        for ray in range(count):  # without a branch, so that the compiler makes vectors of it
+            x, y, z = _row(own_points, ray)
+            offset = (x - middle[0], y - middle[1], z - middle[2])
+            direction = _row(own_directions, ray)
+            p = (_dot(first, offset), _dot(second, offset), _dot(third, offset))
+            q = (_dot(first, direction), _dot(second, direction), _dot(third, direction))
+            pq = _dot(p, q)
+            qq = _dot(q, q)
+            hhs[ray] = 1 - _dot(p, p) + pq * pq / qq
+            qqs[ray] = qq
+        for ray in range(count):
+            hh = hhs[ray]
+            if hh > 0:
+                profile = hh ** int(order) if order == int(order) else hh**order
+                sums[start + ray] += scale * profile * math.sqrt(hh / qqs[ray])
