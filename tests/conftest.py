@@ -7,6 +7,9 @@ from distributed import Client, LocalCluster
 from examples import use_threads
 from hypothesis import settings
 
+# For the processes that run the tests side by side, and those that they start: idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -1,6 +1,8 @@
 """Phantoms, scans and measures that the tests share."""
 
+import functools
 import json
+import pickle
 import subprocess
 import sys
 import warnings
@@ -9,6 +11,7 @@ import numpy as np
 
 import volrecon
 from volrecon._formats.volume import coordinates
+from volrecon._geometry.boxes import runs
 from volrecon._geometry.keys import build_geometry
 from volrecon._simulation.phantoms import Ellipsoid, Phantom
 
@@ -57,9 +60,20 @@ def helix(views_a_turn, feed, travel, direction=1, **more):
 
 
 def project(phantom, keys, detector):
+    """Neighbouring tests often want the same scan, so the last few are kept."""
+    return _projections(pickle.dumps((phantom, keys, detector))).copy()
+
+
+@functools.lru_cache(maxsize=4)
+def _projections(description):
+    phantom, keys, detector = pickle.loads(description)
     count = len(keys["vectors"] if "vectors" in keys else keys["angles"])
     geometry = build_geometry(keys, (count, *detector))
-    return np.stack([phantom.project(*geometry.rays(view)) for view in range(count)])
+    views = np.empty(geometry.shape, np.float32)
+    for part in runs(0, count, max(1, 2**14 // views[0].size)):  # small views together, for fewer calls
+        rays = np.array([np.broadcast_arrays(*geometry.rays(view)) for view in range(part.start, part.stop)])
+        views[part] = phantom.project(rays[:, 0], rays[:, 1])
+    return views
 
 
 def scan_of(phantom, keys, detector):

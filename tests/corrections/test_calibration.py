@@ -30,15 +30,18 @@ SCANS = {
     "helix, one row": (helix(240, 1, 6, -1, radius=400), 1),
 }
 
+AXES = (69.5, 61.13, 80.8)
+
 
 def noisy(views, photons=1e4):
     return -np.log(np.random.default_rng(0).poisson(photons * np.exp(-views)) / photons)
 
 
 @pytest.mark.parametrize("name", SCANS)
-@pytest.mark.parametrize("column", [69.5, 61.13, 80.8])
-@pytest.mark.parametrize("phantom", [PHANTOM, BEADED_CYLINDER], ids=["smooth", "cylinder"])
-def test_the_axis_within_a_quarter_pixel(name, column, phantom):
+@pytest.mark.parametrize("column", AXES)
+def test_the_axis_within_a_quarter_pixel(name, column):
+    # The phantoms alternate, so that each meets every scan and every axis.
+    phantom = (PHANTOM, BEADED_CYLINDER)[(list(SCANS).index(name) + AXES.index(column)) % 2]
     keys, rows = SCANS[name]
     views = noisy(project(phantom, {**keys, "axis_column": column}, (rows, 140)))
     found = volrecon.calibrate(volrecon.Scan(views, keys))

@@ -83,18 +83,45 @@ def test_bad_views(scan):
     assert reconstruct(measured(scan, photons=1000, faulty_views=((9, 0),)), bad_views=True).record["bad_views"] == [9]
 
 
+# keV: the share of the signal, and the attenuation of water in 1/mm (NIST). The mean energy is 60 keV.
+BEAM = {30: (0.2, 0.03756), 50: (0.4, 0.02269), 80: (0.3, 0.01837), 100: (0.1, 0.01707)}
+BEAM_TABLE = [[energy, 7 * share] for energy, (share, _) in BEAM.items()]
+WATER_AT_60_KEV = 0.02059
+
+
+def through_water(lengths):
+    """The line integrals that BEAM measures, by Beer's law at each energy."""
+    return -np.log(sum(share * np.exp(-mu * lengths) for share, mu in BEAM.values()))
+
+
 def test_beam_hardening():
-    spectrum = Spectrum.from_table(np.array(SPECTRUM, float))
-    truth, hardened = reconstruct(measured(), **GRID), measured(spectrum=spectrum)
-    ideal = np.linspace(0, 1.3, 50, dtype="f4")
-    fit = np.linalg.lstsq(spectrum.harden(ideal)[:, None] ** [1, 2], ideal)[0]
-    for correction in ({"spectrum": SPECTRUM}, {"beam_hardening": fit}):
-        assert (
-            relative(reconstruct(hardened, **GRID, **correction), truth)
-            < relative(reconstruct(hardened, **GRID), truth) / 20
-        )
+    keys, detector = SCANS["circle"]
+    lengths = project(BEADED_CYLINDER, keys, detector).astype(float) / WATER
+    ideal = volrecon.Scan(WATER_AT_60_KEV * lengths, keys)
+    hardened = volrecon.Scan(through_water(lengths), keys)
+    truth = reconstruct(ideal, **GRID)
+    uncorrected = relative(reconstruct(hardened, **GRID), truth)
+    assert uncorrected > 0.05
+
+    corrected = reconstruct(hardened, **GRID, spectrum=BEAM_TABLE)
+    assert relative(corrected, truth) < 1e-4
+    np.testing.assert_allclose(water_by_slice(corrected) * WATER, WATER_AT_60_KEV, rtol=0.005)
+
+    wedge = np.linspace(0, 65, 14)
+    fit = np.linalg.lstsq(through_water(wedge)[:, None] ** [1, 2], WATER_AT_60_KEV * wedge)[0]
+    assert relative(reconstruct(hardened, **GRID, beam_hardening=fit), truth) < uncorrected / 20
+
     for neutral in ({"spectrum": [[70, 1]]}, {"beam_hardening": [1, 0]}):
-        assert relative(reconstruct(measured(), **GRID, **neutral), truth) < 1e-4
+        assert relative(reconstruct(ideal, **GRID, **neutral), truth) < 1e-4
+
+
+def test_the_simulator_hardens_a_beam_by_beers_law():
+    lengths = project(BEADED_CYLINDER, *SCANS["circle"]) / WATER_AT_60_KEV
+    simulated = measured(spectrum=Spectrum.from_table(np.array(BEAM_TABLE)))
+    np.testing.assert_allclose(simulated.projections[:], through_water(lengths), atol=1e-5)
+
+
+def test_the_attenuation_of_water_between_the_tabulated_energies():
     assert Spectrum.from_table(np.array([[70.0, 1]])).water == pytest.approx(0.01929, rel=0.003)
 
 

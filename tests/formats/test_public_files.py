@@ -75,6 +75,9 @@ def test_htc2022_matches_its_publishers_reconstruction(public_data):
     theirs = scipy.io.loadmat(public_data / "fan-htc2022" / "htc2022_ta_full_recon_fbp.mat")["reconFullFbp"]
     ours = reconstruct(scan, shape=(1, 512, 512))[0, ::-1]  # their first row is the top
     assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.98
+    per_mm = theirs / 0.148322  # theirs is the attenuation of a pixel of that size
+    is_acrylic = gaussian_filter(per_mm, 3) > 0.025
+    assert ours[is_acrylic].mean() == pytest.approx(per_mm[is_acrylic].mean(), rel=0.005)
 
 
 @pytest.mark.parametrize(

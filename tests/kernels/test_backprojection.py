@@ -110,11 +110,12 @@ def test_helix(shape, taps, spacing, rows_a_slice):
     helix = Helix(f32(RADIUS), f32(rise), f32(spacing), f32(odd_shift), 1, taper)
     phases = rng.random(angles.shape[1])
     add_helix(block, HalfTurns(views, heights, angles[0] - np.pi, phases), detector, taps, helix)
-    columns, expected = np.arange(COLUMNS), 0
+    expected = 0
     for direction, angle in enumerate(angles[0] - np.pi):
         across, along = frame(angle)
         along = (np.round(along / spacing - phases[direction]) + phases[direction])[..., None] * spacing
-        shares, total = np.zeros((2, SLICES, *across.shape, COLUMNS)), 0
+        columns = np.floor(34.3 + 2 * across).astype(int)[..., None] + np.arange(-1, 4)  # all that have any weight
+        shares, total = np.zeros((2, SLICES, *columns.shape)), 0
         for turn in range(len(angles)):
             is_odd = (turn + 1) % 2
             fan_angle = np.arcsin((-1) ** is_odd * (columns - 34.3 - is_odd * odd_shift) / 2 / RADIUS)
@@ -122,11 +123,13 @@ def test_helix(shape, taps, spacing, rows_a_slice):
             lift = ZS[:, None, None, None] - heights[turn, direction] - rise * fan_angle
             row = middle + lift * RADIUS * rows_a_slice / distance / (np.cos(fan_angle) if shape == FLAT else 1)
             weight = np.clip(1.5 - ((row - middle) * scale) ** 2, 0, 1) ** 2
-            values = [np.interp(row[..., c], np.arange(rows), views[turn, direction, c]) for c in columns]
-            shares[is_odd] += weight * np.stack(values, axis=-1)
+            below = np.clip(np.floor(row), 0, rows - 2).astype(int)
+            lower, upper = (views[turn, direction][columns, below + step] for step in (0, 1))
+            shares[is_odd] += weight * (lower + (row - below) * (upper - lower))
             total += weight
         for is_odd in (0, 1):
             kernel = interpolation(34.3 + is_odd * odd_shift + 2 * across, COLUMNS, taps)
+            kernel = np.take_along_axis(kernel, columns, axis=-1)
             with np.errstate(invalid="ignore"):
                 expected += np.where(kernel != 0, kernel * shares[is_odd] / total, 0).sum(axis=-1)
     assert 0.05 < np.isnan(expected).mean() < 0.5

@@ -43,14 +43,29 @@ def test_error(name):
     assert error(volume, phantom, within=0.95 * 64) < limit
 
 
-def test_the_smooth_head_beats_stantons_published_error():
-    ellipses = [
-        (0, 0, 0.69, 0.92, 0, 1), (0, -0.0184, 0.6624, 0.874, 0, -0.98), (0.22, 0, 0.11, 0.31, -18, -0.02),
-        (-0.22, 0, 0.16, 0.41, 18, -0.02), (0, 0.35, 0.21, 0.25, 0, 0.01), (0, 0.1, 0.046, 0.046, 0, 0.01),
-    ]  # fmt: skip
-    head = Phantom(tuple(Ellipsoid((0, y, x), (1e3, b, a), value, turn, 3) for x, y, a, b, turn, value in ellipses))
-    scan = scan_of(head, parallel(circle(400, 180), 1 / 128), (1, 256))
-    assert error(reconstruct(scan, shape=(1, 256, 256)), head) < 0.00216
+# Stanton (2013) lists these eleven values. The places are Shepp and Logan's; that of her added ellipse is an estimate.
+STANTONS_HEAD = (  # x, y, half axes, turn, value
+    (0, 0, 0.69, 0.92, 0, 1),
+    (0, -0.0184, 0.6624, 0.874, 0, -0.98),
+    (0.22, 0, 0.11, 0.31, -18, -0.02),
+    (-0.22, 0, 0.16, 0.41, 18, -0.02),
+    (0, 0.35, 0.21, 0.25, 0, 0.01),
+    (0, 0.1, 0.046, 0.046, 0, 0.01),
+    (0, -0.1, 0.046, 0.046, 0, 0.01),
+    (-0.08, -0.605, 0.046, 0.023, 0, 0.01),
+    (0, -0.605, 0.023, 0.023, 0, 0.01),
+    (0.06, -0.605, 0.023, 0.046, 0, 0.01),
+    (0.5538, -0.3858, 0.0333, 0.206, -18, 0.03),
+)
+
+
+@pytest.mark.parametrize(("rays", "her_error"), [(128, 0.00676), (256, 0.00216), (512, 0.00073)])
+def test_the_smooth_head_beats_stantons_published_error(rays, her_error):
+    """Her Table 2, with her sampling: 400 views over a full turn, and a ray through the axis."""
+    parts = [Ellipsoid((0, y, x), (1e3, b, a), value, turn, 3) for x, y, a, b, turn, value in STANTONS_HEAD]
+    head = Phantom(tuple(parts))
+    scan = scan_of(head, parallel(circle(400), 2 / rays, axis_column=rays / 2), (1, rays))
+    assert error(reconstruct(scan, shape=(1, rays, rays)), head) < her_error
 
 
 SMALL, SMALL_LONG = lumpy(28), lumpy(28, length=200)

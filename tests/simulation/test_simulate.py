@@ -1,9 +1,11 @@
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
-from support import error, lumpy, reconstruct
+from scipy.ndimage import gaussian_filter
+from support import coordinates, error, lumpy, reconstruct, relative
 
 import volrecon
 from volrecon._api.simulation import Simulation
@@ -34,12 +36,35 @@ def test_a_scan_store_describes_itself(tmp_path):
     assert reconstruct(volrecon.open_scan(tmp_path / "scan.zarr", {"pixel_size": 2})).voxel_size == (2, 2, 2)
 
 
+def coarser(description, factor):
+    """The same path and field, with fewer views and larger pixels."""
+    geometry = description["geometry"]
+    sizes = geometry.get("vectors", geometry)
+    sizes["pixel_size"] = np.multiply(sizes["pixel_size"], factor).tolist()
+    if "angles" in geometry:
+        geometry["angles"]["step"] *= factor
+    if "axis_column" in geometry:
+        geometry["axis_column"] = (geometry["axis_column"] + 0.5) / factor - 0.5
+    return {**description, "shape": [side // factor for side in description["shape"]]}
+
+
+COARSENESS = {"cone-head": 4, "fan-short-scan": 2, "helical-head": 4, "sparse-crescent": 1, "two-circles": 2}
+
+
 @pytest.mark.parametrize("path", DATASETS, ids=lambda path: path.stem)
 def test_every_description_can_be_simulated_and_reconstructed(path):
-    simulation = Simulation.read(path)
-    scan = volrecon.Scan(np.broadcast_to(0.0, simulation.geometry.shape), simulation.keys)
-    assert simulation.phantom.project(*simulation.geometry.rays(scan.shape[0] // 2)).max() > 0.1
-    assert volrecon.estimate(scan)["tasks"] > 1
+    whole = Simulation.read(path)
+    volume = reconstruct(volrecon.simulate(coarser(tomllib.loads(path.read_text()), COARSENESS[path.stem])))
+    truth = whole.phantom.sample(*coordinates(volume))
+    is_covered = np.asarray(volume) != 0
+    assert truth[is_covered].sum() > 0.9 * truth.sum()
+    # Blurred, since sampling the sharp edges would hide any other error.
+    assert relative(gaussian_filter(volume, 2), gaussian_filter(truth * is_covered, 2)) < (
+        0.035 if "sparse" in path.stem else 0.02
+    )
+
+    full_size = volrecon.Scan(np.broadcast_to(0.0, whole.geometry.shape), whole.keys)
+    assert volrecon.estimate(full_size)["method"] == volume.record["method"]
 
 
 @pytest.mark.parametrize(
