@@ -21,7 +21,7 @@ def on_path(vectors):
 
 
 def katsevich_error(voxel, feed=120, direction=1, **keys):
-    scan = helix(720 / voxel, feed, 180, direction, radius=150, pixel=voxel, **keys)
+    scan = helix(540 / voxel, feed, 150, direction, radius=150, pixel=voxel, **keys)
     views = scan_of(LONG_BODY, scan, (108 // voxel, 160 // voxel))
     return error(
         reconstruct(views, method="katsevich", shape=np.array([32, 128, 128]) // voxel, voxel_size=voxel), LONG_BODY
@@ -67,7 +67,7 @@ def test_katsevich_states_the_largest_pitch(detector):
     fan = np.arctan(140 / 300) if detector == "flat" else 140 / 300
     expected = np.pi * np.cos(fan) ** (2 if detector == "flat" else 1) / (np.pi / 2 + fan) * 39 / 40
     assert largest == pytest.approx(expected, abs=0.002)
-    assert plan(largest).method == "katsevich"
+    assert plan(largest).request.method.name == "katsevich"
 
 
 PATHS = {
