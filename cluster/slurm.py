@@ -8,12 +8,26 @@ this run, kept in --keys, which the nodes must share. If the jobs run out of tim
 
 import argparse
 import os
+import shlex
 import sys
 
 from dask_jobqueue import SLURMCluster
+from dask_jobqueue.slurm import SLURMJob
 from distributed import Client
 
 import volrecon
+
+
+class QuotedJob(SLURMJob):
+    """dask-jobqueue joins the worker's command with spaces, and quotes nothing."""
+
+    def __init__(self, *arguments, security, worker_extra_args, **options):
+        files = security.get_tls_config_for_role("worker")
+        keys = [
+            part for name in ("ca_file", "cert", "key") for part in (f"--tls-{name.replace('_', '-')}", files[name])
+        ]
+        quoted = [shlex.quote(argument) for argument in [*worker_extra_args, *keys]]
+        super().__init__(*arguments, python=shlex.quote(sys.executable), worker_extra_args=quoted, **options)
 
 
 def parse_options(arguments=None):
@@ -32,6 +46,7 @@ def parse_options(arguments=None):
 
 def start_cluster(options):
     return SLURMCluster(
+        job_cls=QuotedJob,
         cores=options.cores,
         processes=options.cores,
         memory=options.memory,

@@ -3,6 +3,7 @@
 import argparse
 import copy
 import importlib
+import inspect
 import io
 import subprocess
 import sys
@@ -215,3 +216,19 @@ def test_a_zarr_store_shows_its_file_system():
         store = FsspecStore.from_url("memory://folder/scan.zarr")
         assert isinstance(store.fs.sync_fs, MemoryFileSystem)
         assert store.path == "/folder/scan.zarr"
+
+
+def test_zarr_runs_a_coroutine_on_its_own_loop():
+    """`present_files` asks a store that cannot list. Its connections belong to zarr's loop."""
+    import zarr
+
+    from volrecon._formats.checked_store import present_files
+
+    array = zarr.create_array({}, data=np.array([1, 0, 1]), chunks=(1,))
+    assert present_files(array, None).tolist() == [True, False, True], "zarr.core.sync or store_path has changed"
+
+
+def test_dask_keeps_its_web_server_where_the_local_cluster_stops_it():
+    from distributed.node import ServerNode
+
+    assert "self.http_server" in inspect.getsource(ServerNode.start_http_server), "see local_cluster.py and worker.py"

@@ -5,7 +5,7 @@ import pickle
 import sys
 import sysconfig
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -33,6 +33,7 @@ class Fact:
     value: object  # as JSON holds it
     stops_resuming: bool = True  # an unfinished result with another value cannot be completed
     outdates: bool = True  # a finished result with another value is not the one asked for
+    in_first_release: Callable[[], object] | None = None  # its value as release 0.1.0 would have recorded it
 
 
 RELEASE = Fact("the version", __version__, outdates=False)
@@ -50,7 +51,12 @@ class Identity:
     def changes(self, earlier: Mapping[str, object]) -> list[Fact]:
         """The facts that were different in the record of an `earlier` job."""
         facts = {**{name: Fact(name, None) for name in earlier}, **self._facts}
-        return [fact for name, fact in facts.items() if earlier.get(name) != fact.value]
+        is_first = earlier.get(RELEASE.name) == "0.1.0"
+        return [
+            fact
+            for name, fact in facts.items()
+            if earlier.get(name) != (fact.in_first_release() if is_first and fact.in_first_release else fact.value)
+        ]
 
 
 def names_of(facts: Iterable[Fact]) -> str:

@@ -2,7 +2,11 @@
 
 import os
 import pickle
+import runpy
+import shlex
 import shutil
+import socket
+import ssl
 import subprocess
 import sys
 import uuid
@@ -180,3 +184,36 @@ def test_a_refused_command_ends_the_worker_that_it_started_early(example, capsys
     before = psutil.Process().children()
     assert main([*example.command, "--method", "wfbp"]) == 2
     assert psutil.Process().children() == before
+
+
+def test_nobody_without_the_key_gets_into_the_local_cluster():
+    def listening(process):
+        return {link.laddr.port for link in process.net_connections() if link.status == "LISTEN"}
+
+    me = psutil.Process()
+    before = listening(me)
+    with local_cluster.local_cluster(1) as workers:
+        (address, worker), *_ = workers.client.run(os.getpid).items()
+        ports = (listening(me) - before) | listening(psutil.Process(worker))
+        assert ports == {int(place.rpartition(":")[2]) for place in (address, workers.client.scheduler.address)}
+        for port in ports:
+            context = ssl.create_default_context()
+            context.check_hostname = False
+            context.verify_mode = ssl.CERT_NONE
+            with pytest.raises(OSError), socket.create_connection(("127.0.0.1", port), timeout=20) as plain:
+                if not context.wrap_socket(plain).recv(1):  # dask speaks first to those whom it lets in
+                    raise ConnectionResetError
+        with pytest.raises(OSError):
+            Client(workers.client.scheduler.address.replace("tls", "tcp"), timeout=0.3, set_as_default=False)
+
+
+def test_the_slurm_job_script_keeps_a_path_with_a_space_whole(tmp_path):
+    recipe = runpy.run_path(RECIPES / "slurm.py")
+    (tmp_path / "my keys").mkdir()
+    options = recipe["parse_options"](["jobs.toml", "--cores", "1", "--memory", "2GB", "--keys", f"{tmp_path}/my keys"])
+    options.interface = "lo"
+    with recipe["start_cluster"](options) as cluster:
+        words = shlex.split(cluster.job_script().strip().splitlines()[-1])
+        assert words[3].startswith("tls://")
+        for flag in ("--tls-ca-file", "--tls-cert", "--tls-key"):
+            assert Path(words[words.index(flag) + 1]).read_text().startswith("-----BEGIN")

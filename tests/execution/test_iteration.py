@@ -10,10 +10,10 @@ from support import circle, cone, lumpy, reconstruct, relative, scan_of
 
 import volrecon
 from volrecon._execution import iteration
-from volrecon._execution.arrays import StoredArray
 from volrecon._execution.plan import Computation
 from volrecon._execution.progress import Progress
 from volrecon._execution.setup import RunSetup
+from volrecon._formats.stored_array import StoredArray
 from volrecon._methods.solvers import Sart
 
 OPTIONS = {"cgls": {}, "os-sart": {"subsets": 3}, "tv": {"start": "analytic"}, "mlem": {"subsets": 2}}
@@ -64,7 +64,7 @@ def test_a_stopped_run_goes_on_from_its_last_iteration(scan, tmp_path, monkeypat
         Progress.advance,
     )
 
-    def stop(progress, *arguments, remark=""):
+    def stop(progress, *arguments, remark="", **_):
         if remark.startswith("iteration 3"):
             raise KeyboardInterrupt
 

@@ -117,3 +117,11 @@ def test_a_scan_store_and_a_folder_of_images(s3, example, tmp_path):
 
 def test_an_address_prints_without_credentials():
     assert str(Location.of("sftp://me:pass/word@host.invalid/a.npy?token=abc")) == "sftp://host.invalid/a.npy"
+
+
+def test_names_may_hold_the_marks_of_a_pattern(s3, example):
+    names = ["rock1.zarr", "rock[1].zarr", "rock*.zarr", "rock?.zarr"]
+    for number, name in enumerate([*names, *names[1:]], 1):
+        volrecon.reconstruct(example.scan, f"{s3.url}/{name}", shape=(1, 2, number), overwrite=True)
+    assert [volrecon.open_volume(f"{s3.url}/{name}").shape[2] for name in names] == [1, 5, 6, 7]
+    assert len(objects(s3)) == 2 + 3 * len(names)

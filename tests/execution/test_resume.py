@@ -15,8 +15,8 @@ from internals import run_with
 from support import COMMAND, reconstruct, run_command
 
 import volrecon
-from volrecon._execution.arrays import StoredArray
 from volrecon._execution.setup import RunSetup
+from volrecon._formats.stored_array import StoredArray
 
 
 def start_held(example, spy, processes, *options):
@@ -71,7 +71,7 @@ def test_a_second_job_is_refused_and_a_killed_local_worker_is_replaced(example, 
 @pytest.fixture
 def disk(monkeypatch):
     """Fails writes to the volume once `room` of them have been made."""
-    state, write = SimpleNamespace(room=np.inf, written=0, error=errno.ENOSPC, failures=np.inf), StoredArray.__setitem__
+    state, write = SimpleNamespace(room=np.inf, written=0, error=errno.ENOSPC, failures=np.inf), StoredArray.write
 
     def limited(array, box, values):
         if array.location.name == "0":
@@ -79,9 +79,9 @@ def disk(monkeypatch):
                 state.failures -= 1
                 raise OSError(state.error, "injected")
             state.written += 1
-        write(array, box, values)
+        return write(array, box, values)
 
-    monkeypatch.setattr(StoredArray, "__setitem__", limited)
+    monkeypatch.setattr(StoredArray, "write", limited)
     return state
 
 

@@ -97,17 +97,21 @@ def test_an_independent_validator_accepts_the_volume(stored):
     assert len(OmeImage.from_zarr(zarr.open_group(stored, mode="r")).ome_attributes.multiscales[0].datasets) == 2
 
 
-def test_stores_of_format_version_1_still_open(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stores_of_every_format_version_still_open(tmp_path, version):
     """The fixtures are never rewritten. A ball of 0.02 per mm and radius 5 lies at (0.5, -1, 2)."""
-    for name in ("scan-v1.zarr", "volume-v1.zarr"):
-        assert json.loads((FIXTURES / name / "zarr.json").read_text())["attributes"]["volrecon"]["format_version"] == 1
-    volume = volrecon.open_volume(FIXTURES / "volume-v1.zarr")
+    scan_store = FIXTURES / f"scan-v{version}.zarr"
+    volume_store = FIXTURES / f"volume-v{version}.zarr"
+    for store in (scan_store, volume_store):
+        assert json.loads((store / "zarr.json").read_text())["attributes"]["volrecon"]["format_version"] == version
+        volrecon.verify(store)
+    volume = volrecon.open_volume(volume_store)
     assert (volume.shape, volume.voxel_size, volume.origin) == ((4, 16, 16), (1, 1, 1), (-1.5, -7.5, -7.5))
     assert volume[2, 5:9, 8:12].mean() == pytest.approx(0.02, rel=0.02)
-    again = reconstruct(volrecon.open_scan(FIXTURES / "scan-v1.zarr"), shape=(4, 16, 16))
+    again = reconstruct(volrecon.open_scan(scan_store), shape=(4, 16, 16))
     np.testing.assert_allclose(again, volume, atol=2e-4)
-    assert "fdk" in volrecon.info(FIXTURES / "volume-v1.zarr")
-    volrecon.report(FIXTURES / "volume-v1.zarr", tmp_path / "report.html")
+    assert "fdk" in volrecon.info(volume_store)
+    volrecon.report(volume_store, tmp_path / "report.html")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "uint16"])

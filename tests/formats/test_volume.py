@@ -39,7 +39,7 @@ def test_a_level_is_the_mean_of_the_one_below(stored):
 
 def test_the_record_holds_the_settings(stored):
     record = volrecon.open_volume(stored).record
-    assert (record["format_version"], record["method"], record["settings"]["filter"]) == (1, "fdk", "hann")
+    assert (record["format_version"], record["method"], record["settings"]["filter"]) == (2, "fdk", "hann")
     assert record["geometry"]["source_to_axis"] == 200
     assert sorted(path.name for path in stored.parent.iterdir()) == ["v.zarr"]
     assert "hann" in volrecon.info(stored)

@@ -15,11 +15,12 @@ from volrecon._api.reconstruction import run_reconstruction
 from volrecon._api.reference import takes
 from volrecon._api.request import check_request, plan_reconstruction
 from volrecon._errors import InputError, JobError
+from volrecon._execution.executor import clear_leftovers
 from volrecon._execution.local_cluster import local_cluster
 from volrecon._execution.progress import format_time
 from volrecon._execution.resources import local_resources
 from volrecon._execution.setup import RunSetup
-from volrecon._fingerprints import names_of
+from volrecon._fingerprints import Fact, names_of
 from volrecon._formats.location import Location, PathLike, without_secrets
 from volrecon._formats.stores import read_record
 from volrecon._options.declaration import checked
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _REPORT_VERSION = 1
+_REPORT_START = b'{\n "volrecon_batch_report":'
 _USUAL_TASK = 1e8  # bytes, for choosing the number of workers before any job is known
 
 
@@ -71,9 +73,11 @@ def run_batch(file: PathLike, report: PathLike | None, setup: RunSetup) -> list[
     location = Location.of(file)
     jobs = read_jobs(location)
     target = Location.of(report) if report else location.parent / f"{PurePath(location.name).stem}.report.json"
-    if target.exists() and (target.is_folder() or b'"volrecon_batch_report"' not in target.read_bytes()[:100]):
+    if target.exists() and (target.is_folder() or not target.read_bytes().startswith(_REPORT_START)):
         raise InputError(f"{target} exists and is not a batch report. Choose another name with --report.")
     results = [JobResult(input=str(job.input), output=str(job.output), status="waiting") for job in jobs]
+    target = target.resolved()
+    target.remove_partials()
     _write_report(target, results)
     with _one_cluster(setup) as shared:
         for number, (job, result) in enumerate(zip(jobs, results, strict=True), 1):
@@ -111,9 +115,13 @@ def _attempt(job: BatchJob, setup: RunSetup) -> JobResult:
 def _run_or_skip(job: BatchJob, setup: RunSetup) -> JobResult:
     scan = open_with(job.input.address, {**job.arguments, "views": None})  # the request picks the views
     reconstruction = plan_reconstruction(check_request(scan, job.arguments))
+    clear_leftovers(job.output, "volume", setup)
     record = read_record(job.output)
     if record.get("finished") and record["kind"] == "volume":
         changed = [fact for fact in reconstruction.identity().changes(record["identity"]) if fact.outdates]
+        # Release 0.1.0 did not tell two files of one size and time apart.
+        if record["version"] == "0.1.0" and record["input"] != reconstruction.scan.label:
+            changed.append(Fact("the input", None))
         if not changed:
             return JobResult(status="skipped", warnings=record["warnings"], error=None)
         if not setup.overwrite:

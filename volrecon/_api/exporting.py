@@ -1,24 +1,27 @@
 """Writing a volume in another format."""
 
+import errno
 import math
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._api.reference import takes
 from volrecon._errors import InputError, JobError
-from volrecon._formats.exports import SUFFIXES, WRITERS, Stream, is_export
+from volrecon._formats.contents import MM
+from volrecon._formats.export_target import ExportTarget
+from volrecon._formats.exports import SUFFIXES, WRITERS, Stream
 from volrecon._formats.location import Location, PathLike
-from volrecon._formats.volume import Volume, open_volume
-from volrecon._geometry import values
+from volrecon._formats.temporary import clear_abandoned
+from volrecon._formats.volume import Volume, as_volume, length_unit
 from volrecon._geometry.boxes import runs
+from volrecon._options.declaration import checked
 from volrecon._options.groups import ExportOptions, Numbers
 
 _SLAB = 2**28  # bytes that are read at a time
+_PROBE = 2**20  # bytes
 
 
 @takes(ExportOptions)
@@ -38,79 +41,107 @@ def export(
       volume: a volume or its path.
       output: a local file, or a folder for tiff-stack and dicom.
     """
+    options = checked(ExportOptions, locals())
     target = Location.of(output)
     if target.is_remote or (not isinstance(volume, Volume) and Location.of(volume).contains(target)):
         raise InputError(f"{target} must be on a local disk, outside the volume. Choose another output.")
-    volume = volume if isinstance(volume, Volume) else open_volume(volume)
-    by_name = next((name for suffix, name in SUFFIXES.items() if target.name.lower().endswith(suffix)), None)
-    if format is None and by_name is None and "." in target.name:
-        raise InputError(f"the name {target.name} says no format. Use one of {', '.join(SUFFIXES)}, or give --format.")
-    format = values.word("format", format or by_name or "tiff-stack", WRITERS)
-    if target.exists() and not (target.is_folder() and not target.names()):
-        if not is_export(target.path):
-            raise InputError(f"{target} exists and is not a volrecon export. Choose another output.")
-        if not overwrite:
-            raise InputError(f"{target} exists. Choose another output, or add --overwrite to replace it.")
-    stream = _stream(volume, format, dtype, window, water)
-    try:
-        target.path.parent.mkdir(parents=True, exist_ok=True)
-        staging = tempfile.TemporaryDirectory(".partial", f"{target.name}.", target.path.parent)
-    except OSError as problem:
-        raise InputError(f"{target} cannot be written: {problem.strerror}. Choose another place.") from None
-    with staging as folder:
+    opened = as_volume(volume)
+    format = options.format or _format_of(target)
+
+    def write(path: Path) -> None:
+        stream = _stream(opened, format, options)
         try:
-            WRITERS[format](Path(folder, target.name), stream)
-            target.remove()
-            Path(folder, target.name).rename(target.path)
-        except OSError as problem:
-            raise JobError(f"writing {target} failed: {problem}") from None
+            WRITERS[format](path, stream)
+        except InputError:
+            raise
+        except Exception:
+            _probe(path.parent)
+            raise
+
+    clear_abandoned()
+    try:
+        ExportTarget(target).write(write, options.overwrite)
+    except OSError as problem:
+        if problem.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise JobError(f"the disk of {target} is full. Free some space, or choose another place.") from None
+        raise JobError(f"writing {target} failed: {problem}") from None
+
+
+def _probe(folder: Path) -> None:
+    """Each library reports a full disk in words of its own, so ask the system."""
+    (folder / "probe").write_bytes(bytes(_PROBE))
+
+
+def _format_of(target: Location) -> str:
+    named = [name for suffix, name in SUFFIXES.items() if target.name.lower().endswith(suffix)]
+    if not named and "." in target.name:
+        raise InputError(f"the name {target.name} says no format. Use one of {', '.join(SUFFIXES)}, or give --format.")
+    return named[0] if named else "tiff-stack"
 
 
 def _slices(volume: Volume) -> Iterator[NDArray]:
     thickness = 2 ** int(math.log2(min(64, max(1, _SLAB // (4 * math.prod(volume.shape[1:]))))))
     for slab in runs(0, volume.shape[0], thickness):
-        voxels = np.asarray(volume[slab])
-        if np.isnan(voxels.min()):
-            raise InputError(f"the volume lacks a chunk among slices {slab.start} to {slab.stop - 1}. Copy it again.")
-        yield from voxels
+        yield from volume[slab]
 
 
-def _stream(volume: Volume, format: str, dtype: str | None, window: Any, water: float | None) -> Stream:
-    units, gain, shift = volume.record["units"], 1.0, 0.0
-    if water is not None and units == "HU":
-        raise InputError("the volume is in Hounsfield units already. Leave out --water.")
-    if format == "dicom" and units != "HU" and (water := water or volume.record.get("water")) is None:
+def _water(volume: Volume, format: str, given: float | None) -> float | None:
+    """Its attenuation, if the values are to become Hounsfield units."""
+    record = volume.record
+    if record["units"] == "HU":
+        if given is not None:
+            raise InputError("the volume is in Hounsfield units already. Leave out --water.")
+        return None
+    if given and length_unit(volume) != MM:
+        raise InputError("Hounsfield units need attenuation per mm, and this volume's is per pixel. Give a pixel_size.")
+    if format != "dicom" or given:
+        return given
+    if record.get("water") is None:
         raise InputError(
             "DICOM holds Hounsfield units. Give the attenuation of water in 1/mm with --water, as in 0.0192."
         )
-    if water is not None:
-        units, gain, shift = "HU", 1000 / values.number("water", water, positive=True), -1000.0
-    if format == "dicom" and (dtype or window is not None):
-        raise InputError("DICOM is always 16-bit Hounsfield units. Leave out --dtype and --window.")
-    kind = np.dtype(
-        "<i2" if format == "dicom" else values.word("dtype", dtype or "float32", ("float32", "uint8", "uint16"))
-    )
-    slope, intercept = 1.0, 0.0
-    if kind.kind == "f" and window is not None:
+    return float(record["water"])
+
+
+def _stored_type(format: str, options: ExportOptions) -> np.dtype:
+    if format == "dicom":
+        if options.dtype or options.window:
+            raise InputError("DICOM is always 16-bit Hounsfield units. Leave out --dtype and --window.")
+        return np.dtype("<i2")
+    if options.window and options.dtype in (None, "float32"):
         raise InputError("a window is for integers. Add --dtype uint8 or uint16.")
+    return np.dtype(options.dtype or "float32")
+
+
+def _whole_range(volume: Volume, gain: float, shift: float) -> tuple[float, float]:
+    extremes = np.array([(image.min(), image.max()) for image in _slices(volume)], float) * gain + shift
+    return float(extremes.min()), float(max(extremes.max(), extremes.min() + 1e-9))
+
+
+def _stream(volume: Volume, format: str, options: ExportOptions) -> Stream:
+    """A value is gain * voxel + shift, and is stored as (value - intercept) / slope."""
+    water = _water(volume, format, options.water)
+    units = "HU" if water else volume.record["units"]
+    gain = 1000 / water if water else 1.0
+    shift = -1000.0 if water else 0.0
+    kind = _stored_type(format, options)
+    slope = 1.0
+    intercept = 0.0
     if kind.kind != "f":
-        if window is None:
-            extremes = np.array([(image.min(), image.max()) for image in _slices(volume)], float) * gain + shift
-            window = extremes.min(), max(extremes.max(), extremes.min() + 1e-9)
-        low, high = values.numbers("the window", window, "low, high")
-        if low >= high:
-            raise InputError(f"the window must run from low to high, not from {low:g} to {high:g}.")
+        low, high = options.window or _whole_range(volume, gain, shift)
         if format == "dicom":
-            slope = float(math.ceil(max(-low, high, 1) / 32767))  # so that metal is not clipped
+            slope = float(math.ceil(max(-low, high, 1) / np.iinfo(kind).max))  # so that metal is not clipped
         else:
-            slope, intercept = (high - low) / np.iinfo(kind).max, low
+            slope = (high - low) / np.iinfo(kind).max
+            intercept = low
 
     def stored(image: NDArray) -> NDArray:
         scaled = image * (gain / slope) + (shift - intercept) / slope
-        return (scaled if kind.kind == "f" else np.clip(scaled.round(), np.iinfo(kind).min, np.iinfo(kind).max)).astype(
-            kind
-        )
+        if kind.kind != "f":
+            scaled = np.clip(scaled.round(), np.iinfo(kind).min, np.iinfo(kind).max)
+        return scaled.astype(kind)
 
+    slices = map(stored, _slices(volume))
     return Stream(
-        map(stored, _slices(volume)), volume.shape, volume.voxel_size, volume.origin, kind, units, slope, intercept
+        slices, volume.shape, volume.voxel_size, volume.origin, kind, units, slope, intercept, length_unit(volume)
     )

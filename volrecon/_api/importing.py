@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from numpy.typing import NDArray
@@ -9,19 +10,21 @@ from numpy.typing import NDArray
 from volrecon._api.opening import open_scan
 from volrecon._api.reference import takes
 from volrecon._execution import executor
-from volrecon._execution.executor import Destination, StoreMetadata
+from volrecon._execution.executor import Destination
 from volrecon._execution.plan import Computation
 from volrecon._execution.setup import RunSetup
 from volrecon._execution.staging import computed_once
 from volrecon._execution.task import Reports
-from volrecon._fingerprints import Identity
+from volrecon._execution.workspace import StoreMetadata
+from volrecon._fingerprints import RELEASE, Identity
 from volrecon._formats.images import Images
 from volrecon._formats.location import Location, PathLike
-from volrecon._formats.zarr_scan import PROJECTIONS, VIEW_AXES, store_description
+from volrecon._formats.zarr_scan import PROJECTIONS, VIEW_AXES, scan_record, small_array_names, write_small_arrays
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._options.declaration import checked
 from volrecon._options.groups import RunOptions
 from volrecon._scan.data import ScanData
+from volrecon._scan.gaps import check_gaps
 from volrecon._scan.scan import Scan, data_of
 from volrecon._stage import Cost, Inputs, Stage, halvings, view_chunk
 from volrecon._version import __version__
@@ -82,6 +85,8 @@ def run_import(scan: Scan, output: PathLike, setup: RunSetup) -> Scan:
     data = data_of(scan)
     location = Location.of(output)
     executor.check_output(location, "scan", data.files, setup)
+    # The store would have every chunk, so the doubt about an absent one must be kept.
+    data = replace(data, contents=replace(data.contents, warnings=[*data.contents.warnings, *check_gaps(data)]))
     with computed_once(data.source.images, location, setup) as images:
         _copy(data.with_images(images), location, setup)
     return open_scan(output)
@@ -89,9 +94,13 @@ def run_import(scan: Scan, output: PathLike, setup: RunSetup) -> Scan:
 
 def _copy(scan: ScanData, output: Location, setup: RunSetup) -> None:
     def conclude(folder: Location, _: Reports) -> StoreMetadata:
-        return StoreMetadata({"version": __version__, **store_description(folder, scan.contents)})
+        record = {"version": __version__, **scan_record(scan.contents)}
+        return StoreMetadata(record, arrays=write_small_arrays(folder, scan.keys, scan.contents.fields))
 
     computation = Computation([_Copy(scan.contents.images)], {PROJECTIONS: PROJECTIONS}, VIEW_AXES, scan.source)
     heading = {"scan": [f"{scan.label}: {scan.summary()}", scan.contents.format]}
-    destination = Destination(output, "scan", scan.files, lambda: Identity(scan.facts()), conclude)
+    small_arrays = small_array_names(scan.keys, scan.contents.fields)
+    destination = Destination(
+        output, "scan", scan.files, lambda: Identity([RELEASE, *scan.facts()]), conclude, small_arrays
+    )
     executor.store(computation, setup, heading, destination)

@@ -13,12 +13,13 @@ from volrecon._api.reference import VOLUME_GROUPS, takes
 from volrecon._api.request import Reconstruction, Request, check_request, plan_reconstruction, plan_unseen
 from volrecon._errors import InputError, ReconstructionWarning, unknown_name
 from volrecon._execution import executor
-from volrecon._execution.executor import Destination, StoreMetadata
+from volrecon._execution.executor import Destination
 from volrecon._execution.progress import format_table
 from volrecon._execution.schedule import make_schedule
 from volrecon._execution.setup import RunSetup
 from volrecon._execution.staging import computed_once
 from volrecon._execution.task import Reports
+from volrecon._execution.workspace import StoreMetadata
 from volrecon._formats.exports import SUFFIXES
 from volrecon._formats.location import Location, PathLike
 from volrecon._formats.volume import Volume, ome_metadata, open_volume

@@ -30,7 +30,8 @@ from volrecon._methods.selection import Choice, choose, plan_method
 from volrecon._options import kinds
 from volrecon._options.declaration import checked, options_of
 from volrecon._options.groups import CorrectionOptions, GridOptions, Settings
-from volrecon._scan.data import ScanData
+from volrecon._scan.data import ScanData, geometry_digest
+from volrecon._scan.gaps import check_gaps
 from volrecon._scan.normalisation import flats_over_time
 from volrecon._scan.resolution import resolve
 from volrecon._scan.scan import Scan, data_of
@@ -100,12 +101,17 @@ class Reconstruction:
             Fact(f"the {name.replace('_', ' ')}", value, stops_resuming=not declared[name].may_grow)
             for name, value in request.used_settings.items()
         ]
+        # What is "auto" in a part is found from views that it leaves out.
+        found = (
+            [Fact("the geometry that was found", geometry_digest(self.scan.geometry))] if request.scan.part_of else []
+        )
         return Identity(
             [
                 RELEASE,
                 *request.scan.facts(),
+                *found,
                 Fact("the method", request.method.name),
-                Fact("the corrections", request.corrections.identity()),
+                *request.corrections.facts(),
                 *settings,
                 Fact("the grid's shape", list(grid.shape)),
                 Fact("the grid's voxel size", list(grid.voxel_size)),
@@ -163,9 +169,10 @@ def plan_unseen(request: Request) -> Reconstruction:
 def plan_reconstruction(request: Request) -> Reconstruction:
     """Resolves the geometry, tries the corrections on a few views, and asks the method for its plan."""
     with _errors_about(request.scan):
+        gaps = check_gaps(request.scan)
         scan = resolve(_with_corrected_flats(request))
         glance = replace(scan.source, corrections=request.corrections.without_surveys())
-        warnings = _rehearse(glance)
+        warnings = [*gaps, *_rehearse(glance)]
         return _planned(request, scan, replace(request.grid, look=partial(_look, glance)), warnings)
 
 

@@ -11,10 +11,11 @@ from volrecon._api.opening import open_scan
 from volrecon._api.reference import takes
 from volrecon._errors import InputError
 from volrecon._execution import executor
-from volrecon._execution.executor import Destination, StoreMetadata
+from volrecon._execution.executor import Destination
 from volrecon._execution.plan import Computation
 from volrecon._execution.setup import RunSetup
 from volrecon._execution.task import Reports
+from volrecon._execution.workspace import StoreMetadata
 from volrecon._fingerprints import RELEASE, Fact, Identity, digest
 from volrecon._formats.geometry_file import read_table, with_files_read
 from volrecon._formats.images import check_size
@@ -22,13 +23,14 @@ from volrecon._formats.location import Location, PathLike
 from volrecon._formats.readers.raw import read_small_npy
 from volrecon._formats.text import read_toml
 from volrecon._formats.volume import Volume, coordinates, open_volume
-from volrecon._formats.zarr_scan import PROJECTIONS, VIEW_AXES, store_geometry
+from volrecon._formats.zarr_scan import PROJECTIONS, VIEW_AXES, plain_keys, small_array_names, write_small_arrays
 from volrecon._geometry import values
 from volrecon._geometry.grid import Grid
 from volrecon._geometry.keys import KEYS, build_geometry, is_auto
 from volrecon._geometry.vectors import Geometry
 from volrecon._options.declaration import checked
 from volrecon._options.groups import RunOptions
+from volrecon._scan.data import geometry_digest
 from volrecon._scan.geometry import ScanGeometry
 from volrecon._scan.scan import Scan
 from volrecon._simulation.catalogue import build_phantom
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Description = PathLike | Mapping[str, object]
+_MOST_VIEWS = 10**6  # each is projected by itself, which takes a millisecond however small it is
 _ABOUT_STORED_IMAGES = ("transpose", "flip_rows", "flip_columns", "values", "air_level")
 
 
@@ -85,7 +88,9 @@ def _phantom(table: object, folder: Location) -> Phantom:
     """A table, or the name of a file that holds one."""
     if isinstance(table, str):
         table = read_toml(folder / table)
-    return build_phantom(table.get("phantom", table) if isinstance(table, Mapping) else table)
+    if not isinstance(table, Mapping):
+        raise InputError("phantom must be a table, or the name of a file that holds one.")
+    return build_phantom(table.get("phantom", table))
 
 
 def _voxel_phantom(table: Mapping[str, object], folder: Location) -> VoxelPhantom:
@@ -128,6 +133,8 @@ def _scan_shape(given: object) -> tuple[int, int, int]:
         values.count("shape", side) for side in values.numbers("shape", given, "views, rows, columns")
     )
     check_size("it", (views, rows, columns))
+    if views > _MOST_VIEWS:
+        raise InputError(f"{views:,} views are past the limit of {_MOST_VIEWS:,} for a simulation. Check shape.")
     return views, rows, columns
 
 
@@ -172,14 +179,16 @@ class Simulation:
         if output is None:
             arrays, _ = executor.compute(computation, setup, heading)
             return Scan(arrays[stage.name], self.keys)
-        destination = Destination(Location.of(output), "scan", self.files, self._identity, self._conclude)
+        small_arrays = small_array_names(self.keys, {})
+        destination = Destination(Location.of(output), "scan", self.files, self._identity, self._conclude, small_arrays)
         executor.store(computation, setup, heading, destination)
         return open_scan(output)
 
     def _identity(self) -> Identity:
-        geometry = Fact("the geometry", digest([self.geometry.shape, *self.keys, *self.keys.values()]))
+        geometry = Fact("the geometry", geometry_digest(self.geometry))
         subject = Fact("the phantom or the scanner", digest([*self.phantom.contents(), self.scanner]))
         return Identity([RELEASE, geometry, subject])
 
     def _conclude(self, folder: Location, _: Reports) -> StoreMetadata:
-        return StoreMetadata({"version": __version__, "geometry": store_geometry(folder, self.keys)})
+        record = {"version": __version__, "geometry": plain_keys(self.keys)}
+        return StoreMetadata(record, arrays=write_small_arrays(folder, self.keys, {}))

@@ -118,5 +118,9 @@ def info(options: Namespace) -> None:
     print(describe(options.input, vars(options)))
 
 
+def verify(options: Namespace) -> None:
+    print(volrecon.verify(options.path))
+
+
 def demo(options: Namespace) -> None:
     run_demo(Location.of(options.folder))

@@ -87,6 +87,9 @@ COMMANDS = {
         "write an HTML page about a volume",
         [_VOLUME, Argument("output", "HTML", "default: beside the volume", is_optional=True)],
     ),
+    "verify": Command(
+        "verify", "check every chunk of a volume or a scan store", [Argument("path", "PATH", "either of them")]
+    ),
     "demo": Command(
         "demo",
         "simulate a helical scan of a head, reconstruct it and draw it",

@@ -17,6 +17,7 @@ from volrecon._corrections.preprocess import Preprocess
 from volrecon._corrections.regridding import Binning, Crop
 from volrecon._corrections.repair import Repair
 from volrecon._corrections.rings import Rings
+from volrecon._fingerprints import Fact
 from volrecon._geometry.boxes import Shape
 from volrecon._geometry.vectors import Geometry
 from volrecon._options.groups import CorrectionOptions
@@ -65,6 +66,9 @@ class Chain:
     def identity(self) -> dict[str, object]:
         """Of those that were asked for."""
         return {correction.name: correction.identity() for correction in self if correction.identity() is not None}
+
+    def facts(self) -> list[Fact]:
+        return [Fact("the corrections", self.identity()), *(fact for step in self for fact in step.further_facts())]
 
     @property
     def notes(self) -> list[str]:

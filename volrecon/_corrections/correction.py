@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from volrecon._corrections.findings import Findings
 from volrecon._corrections.intensities import FlatField
+from volrecon._fingerprints import Fact
 from volrecon._geometry.boxes import Array, Shape
 from volrecon._geometry.vectors import Geometry
 from volrecon._options.groups import CorrectionOptions
@@ -61,6 +62,10 @@ class Correction(ABC):
 
     def notes(self) -> list[str]:
         """What the plan and the record say of it, beyond its option."""
+        return []
+
+    def further_facts(self) -> list[Fact]:
+        """What else decides its effect, and is too large for the record."""
         return []
 
     def surveys(self, shape: Shape) -> Sequence[Stage]:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from volrecon._corrections.correction import Correction, ScanFacts
 from volrecon._corrections.intensities import FlatField
+from volrecon._fingerprints import Fact, digest
 from volrecon._options.groups import CorrectionOptions
 
 
@@ -24,6 +25,9 @@ class InterpolateFlats(Correction):
 
     def identity(self) -> bool:
         return True
+
+    def further_facts(self) -> list[Fact]:
+        return [Fact("the order of the flat fields", digest([self.flats, self.times]), in_first_release=lambda: None)]
 
     def flat_field(self, flat_field: FlatField) -> FlatField:
         return replace(flat_field, flats=self.flats, times=self.times)

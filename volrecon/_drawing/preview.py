@@ -102,7 +102,7 @@ def _draw_scales(page: Image.Image, scale: float, low: float, high: float, units
 def check_target(target: Location) -> None:
     if not target.name.lower().endswith(".png") or target.is_folder():
         raise InputError(f"{target}: a preview is a PNG file. Give a name that ends in .png.")
-    if target.exists() and _AUTHOR.encode() not in target.read_bytes()[:256]:
+    if target.exists() and b"tEXtSoftware\0" + _AUTHOR.encode() not in target.read_bytes()[:256]:
         raise InputError(f"{target} exists and is not a preview. Choose another name.")
 
 
@@ -116,6 +116,7 @@ def _save(page: Image.Image, target: Location) -> None:
 
 def write_file(target: Location, content: bytes) -> None:
     try:
-        target.write_bytes(content)
+        target.resolved().remove_partials()
+        target.resolved().write_bytes(content)
     except OSError as problem:
         raise InputError(f"{target} cannot be written: {problem.strerror or problem}. Choose another place.") from None

@@ -1,19 +1,25 @@
-"""A dask.distributed cluster on this machine, bound to loopback, that ends with the process that started it."""
+"""A dask.distributed cluster on this machine, that ends with the process that started it.
+
+It listens on loopback, and only to those who hold the key that was made for it.
+"""
 
 import json
 import logging
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import psutil
 
 from volrecon._errors import JobError
+from volrecon._execution.keys import new_key, security
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -25,10 +31,9 @@ _ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(2**26),
 }
 DASK_SETTINGS = {
-    # TLS settings are meant for the user's own cluster; this one never leaves loopback.
-    "distributed.comm.require-encryption": False,
     # With no dashboard to feed, dask's watch on itself would only take time from the tasks.
     "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "30s",
@@ -38,6 +43,7 @@ _RESTARTS = 3  # for each worker
 _START_TIMEOUT = 300
 _CAN_FORK = sys.platform == "linux"  # the system libraries of macOS do not survive it
 FORKED = "forked:"  # starts the line on which a worker lists the others that it made
+KEY_FILE = "key.pem"  # in the cluster's folder, which only its user can open
 Launcher = subprocess.Popen[str]
 _spare_launchers: list[Launcher] = []
 
@@ -47,8 +53,12 @@ def _new_launcher() -> Launcher:
     # In a session of its own, Ctrl-C reaches only the parent, which then ends the workers.
     return subprocess.Popen(
         [sys.executable, "-P", "-m", "volrecon._execution.worker"],
-        stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, text=True, start_new_session=True,
-    )  # fmt: skip
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=environment,
+        text=True,
+        start_new_session=True,
+    )
 
 
 def _end(launcher: Launcher) -> None:
@@ -81,8 +91,9 @@ class LocalWorkers:
     """Each launcher is a worker itself, and may have forked others."""
 
     def __init__(self, count: int) -> None:
-        self.count, self._folder = count, ""
-        self.client: Any = None
+        self.count = count
+        self.client: Client = None
+        self._folder = ""
         self._launchers: list[Launcher] = []
         self._forked: list[psutil.Process] = []
         self._waiting = [_spare_launchers.pop() if _spare_launchers else _new_launcher()]
@@ -105,8 +116,9 @@ class LocalWorkers:
                     self._forked.append(psutil.Process(int(number)))
             self._launchers.append(self._waiting.pop())
 
-    def connect(self, client: Any, folder: str) -> None:
-        self.client, self._folder = client, folder
+    def connect(self, client: "Client", folder: str) -> None:
+        self.client = client
+        self._folder = folder
         self._start(self.count)
         deadline = time.monotonic() + _START_TIMEOUT
         while not client.nthreads():
@@ -146,14 +158,23 @@ def local_cluster(count: int) -> Iterator[LocalWorkers]:
         import dask
         from distributed import Client, LocalCluster
 
-        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="volrecon-", ignore_cleanup_errors=True))
-        stack.enter_context(dask.config.set({**DASK_SETTINGS, "temporary-directory": folder}))
+        from volrecon._formats.temporary import temporary_folder
+
+        folder = stack.enter_context(temporary_folder())
+        (folder / KEY_FILE).write_bytes(new_key())
+        stack.enter_context(dask.config.set({**DASK_SETTINGS, "temporary-directory": folder.address}))
         cluster = LocalCluster(
-            n_workers=0, host="127.0.0.1", protocol="tcp://", dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,
-        )  # fmt: skip
+            n_workers=0,
+            host="127.0.0.1",
+            protocol="tls://",
+            security=security((folder / KEY_FILE).address),
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
         stack.enter_context(cluster)
+        cluster.loop.add_callback(cluster.scheduler.http_server.stop)  # dask starts one even with no dashboard
         client = stack.enter_context(Client(cluster, set_as_default=False))
         stack.callback(workers.stop)  # before the scheduler, which would wait for them
-        workers.connect(client, folder)
+        workers.connect(client, folder.address)
         yield workers

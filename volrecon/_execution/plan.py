@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from volrecon._formats.stored_array import CHUNKS_IN_FLIGHT
 from volrecon._geometry.boxes import Box, Shape, Tiling, runs
 from volrecon._methods.loop import Loop, Space
 from volrecon._scan.views import ViewSource
@@ -13,7 +14,6 @@ _WORTH_A_TASK = 0.1  # seconds; smaller tasks cost more to hand out than they ga
 _STORAGE_RATE = 1e9  # bytes a second and core, for the estimate of time
 _TASKS_A_SLOT = 4  # which even out the end of a stage; and little is lost when a worker dies
 _TASK_OVERHEAD = 0.01  # seconds
-_CHUNKS_IN_FLIGHT = 10  # that zarr encodes at a time
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,11 @@ class Computation:
     def loop_bytes(self) -> int:
         return sum(FLOAT * space.copies * math.prod(space.shape) for space in self.spaces)
 
+    @property
+    def loop_disk_bytes(self) -> int:
+        """With the checkpoint before the last, which holds at most half of the loop's arrays."""
+        return self.loop_bytes * 3 // 2
+
 
 @dataclass(frozen=True)
 class Step:
@@ -73,7 +78,7 @@ class Step:
         """Of one task, with reading and writing."""
         own = self.stage.cost(self.tiling.tile)
         written = FLOAT * math.prod(self.tiling.tile)
-        writing = written + 3 * min(written, _CHUNKS_IN_FLIGHT * FLOAT * math.prod(self.chunk))
+        writing = written + 3 * min(written, CHUNKS_IN_FLIGHT * FLOAT * math.prod(self.chunk))
         seconds = own.seconds + (own.read + written) / _STORAGE_RATE + _TASK_OVERHEAD
         return Cost(max(own.memory + self.reader_memory, writing), own.read, seconds)
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 
 from volrecon._execution import runners
-from volrecon._execution.arrays import StoredArray
 from volrecon._execution.iteration import Iteration
 from volrecon._execution.local_cluster import LocalWorkers, cancel_head_start, local_cluster
 from volrecon._execution.progress import Progress
@@ -18,10 +17,10 @@ from volrecon._execution.schedule import Schedule
 from volrecon._execution.setup import RunSetup
 from volrecon._execution.staging import copied_for_workers
 from volrecon._execution.task import ITERATIONS, Report, Reports, Tasks
+from volrecon._execution.workspace import RUN_MARKERS
 from volrecon._formats.location import Location
+from volrecon._formats.stored_array import StoredArray
 from volrecon._stage import Inputs
-
-RUN_MARKERS = "jobs"  # the folder in scratch
 
 
 def run(schedule: Schedule, tasks: Tasks, scratch: Location | None, setup: RunSetup) -> Reports:
@@ -85,7 +84,7 @@ def _on_dask(
     with ExitStack() as stack:
         run_marker = scratch / RUN_MARKERS / uuid.uuid4().hex
         run_marker.write_bytes(b"")
-        stack.callback(run_marker.remove)
+        stack.callback(run_marker.remove_file)
         if setup.client is None:
             local = setup.cluster or stack.enter_context(local_cluster(schedule.resources.slots))
             local.allow_restarts()

@@ -51,7 +51,7 @@ class Schedule:
             "tasks": _tasks(self.steps) + self._passes * _tasks(self.spaces),
             "bytes_read": round(_bytes_read(self.steps) + trips_to_disk * _bytes_read(self.spaces)),
             "bytes_written": written + loop_bytes * (2 + trips_to_disk) // 2,
-            "scratch_bytes": written - kept + loop_bytes,
+            "scratch_bytes": written - kept + self.computation.loop_disk_bytes,
             "peak_memory_bytes": round(self.resources.overhead + tasks_memory),
             "seconds": _START_SECONDS * self.on_dask + self.seconds,
         }

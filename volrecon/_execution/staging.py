@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from volrecon._execution import runners
 from volrecon._execution.failures import explained_failures
 from volrecon._execution.setup import RunSetup
+from volrecon._formats.checked_store import checked
 from volrecon._formats.images import Images
 from volrecon._formats.location import Location
 from volrecon._formats.temporary import temporary_folder
@@ -46,12 +48,13 @@ def computed_once(images: Images, output: Location | None, setup: RunSetup) -> I
 
 def _new_array(images: Images, location: Location) -> zarr.Array:
     views = min(images.shape[0], max(1, _CHUNK_PIXELS // math.prod(images.shape[1:])))
+    location.remove()
     return zarr.create_array(
         location.store(),
         shape=images.shape,
         chunks=(views, *images.shape[1:]),
         dtype=images.dtype,
-        overwrite=True,
+        compressors=[ZstdCodec(), Crc32cCodec()],
         config={"write_empty_chunks": True},
     )
 
@@ -62,7 +65,7 @@ def _computed_on_cluster(images: LazyImages, location: Location, client: "Client
     runners.check_workers(client, [location])
     if images.owner is None or images.owner.scheduler.address == client.scheduler.address:
         images.array.rechunk(target.chunks).store(target, lock=False, scheduler=images.owner or client)
-        return Copy(ZarrImages(target, location))
+        return Copy(_opened(target, location))
     with computed_here(images) as copy:  # it lives on another cluster
         return Copy(copied_for_workers(copy, location))
 
@@ -72,4 +75,8 @@ def copied_for_workers(images: Images, location: Location) -> Images:
     target = _new_array(images, location)
     for part in runs(0, images.shape[0], _CHUNKS_AT_A_TIME * target.chunks[0]):
         target[part] = images.read(np.arange(part.start, part.stop), dtype=images.dtype)
-    return ZarrImages(target, location)
+    return _opened(target, location)
+
+
+def _opened(array: zarr.Array, location: Location) -> Images:
+    return ZarrImages(checked(array, location, is_complete=True), location, is_complete=True)

@@ -1,23 +1,22 @@
 """One task: compute a tile, write it, and leave a record that it is done."""
 
 import hashlib
-import json
 import pickle
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._corrections.findings import Findings
 from volrecon._errors import InputError, JobError
-from volrecon._execution.arrays import StoredArray
 from volrecon._execution.plan import Step
+from volrecon._formats.checksums import read_sealed, total, write_sealed
 from volrecon._formats.location import Location
-from volrecon._geometry.boxes import Box, Shape
+from volrecon._formats.stored_array import StoredArray
+from volrecon._geometry.boxes import Array, Box, Shape
 from volrecon._geometry.grid import centred
 from volrecon._kernels.layout import clear_nans
 from volrecon._methods.loop import State
@@ -38,6 +37,7 @@ class Report:
     seconds: float = 0.0
     uncovered: int = 0
     uncovered_in_core: int = 0
+    checksum: int = 0  # of the chunks that were written
     residuals: list[float] = field(default_factory=list)  # of a loop, whose "tasks" are its iterations
     findings: Findings = field(default_factory=Findings)
 
@@ -47,6 +47,7 @@ class Report:
         self.seconds += other.seconds
         self.uncovered += other.uncovered
         self.uncovered_in_core += other.uncovered_in_core
+        self.checksum = total([self.checksum, other.checksum])
         self.findings.merge(other.findings)
 
 
@@ -80,16 +81,13 @@ class Tasks:
         report = Report(computed=1)
         views = Views(self.views, self.arrays, report.findings) if self.views else None
         inputs = Inputs({**self.arrays, **self.results.arrays}, views, self.results.numbers)
-        checksum = 0
         for box in step.parts(task):
             values = self._compute(step.stage, box, inputs, report)
             check_run_marker(self.run_marker)
-            array[box] = values
-            checksum = _checksum(values, checksum) if record else 0
+            report.checksum = total([report.checksum, write_tile(array, box, values)])
         report.seconds = time.perf_counter() - started
         if record:
-            content = {"checksum": checksum, **vars(report), "findings": vars(report.findings)}
-            record.write_bytes(json.dumps(content).encode())
+            write_sealed(record, {**vars(report), "findings": vars(report.findings)})
         return report
 
     def _compute(self, stage: Stage, box: Box, inputs: Inputs, report: Report) -> NDArray:
@@ -102,24 +100,27 @@ class Tasks:
         return values
 
 
-def _checksum(values: NDArray, earlier: int) -> int:
-    for part in [values] if values.flags.c_contiguous else values:
-        earlier = google_crc32c.extend(earlier, np.ascontiguousarray(part).reshape(-1))
-    return earlier
+def write_tile(array: NDArray | StoredArray, box: Box, values: NDArray) -> int:
+    """Returns its part of a stored array's checksum."""
+    if isinstance(array, StoredArray):
+        return array.write(box, values)
+    array[box] = values
+    return 0
+
+
+def in_memory(array: Array) -> NDArray:
+    return array.read() if isinstance(array, StoredArray) else np.asarray(array)
 
 
 def _verified(record: Location, array: StoredArray, parts: list[Box]) -> Report | None:
     """An earlier run's report, if its tile is still there. Writes are not synced, so a record alone proves nothing."""
-    try:
-        saved = json.loads(record.read_bytes())
-        checksum = 0
-        for box in parts:
-            checksum = _checksum(array.read(box), checksum)
-        if saved.pop("checksum") != checksum:
-            return None
-        return Report(**{**saved, "computed": 0, "resumed": 1, "findings": Findings(**saved["findings"])})
-    except (FileNotFoundError, ValueError, KeyError, TypeError, JobError):
+    saved = read_sealed(record)
+    if saved is None:
         return None
+    checksums = [checksum for box in parts if (checksum := array.checksum(box)) is not None]
+    if len(checksums) < len(parts) or total(checksums) != saved["checksum"]:
+        return None
+    return Report(**{**saved, "computed": 0, "resumed": 1, "findings": Findings(**saved["findings"])})
 
 
 def _clear_uncovered(voxels: NDArray, box: Box, shape: Shape) -> tuple[int, int]:

@@ -6,11 +6,13 @@ One process loads the libraries and then forks, so that takes as long for many w
 import asyncio
 import gc
 import json
+import logging
 import os
 import sys
 import threading
 
-from volrecon._execution.local_cluster import DASK_SETTINGS, FORKED
+from volrecon._execution.keys import security
+from volrecon._execution.local_cluster import DASK_SETTINGS, FORKED, KEY_FILE
 
 _BLAS = "scipy.linalg.cython_blas"
 
@@ -57,8 +59,19 @@ async def _serve(address: str, folder: str) -> None:
 
     dask.config.set(DASK_SETTINGS)
     # The planner keeps within the budget; dask's own guard would only pause a worker that has nothing to spill.
-    options = {"nthreads": 1, "memory_limit": 0, "local_directory": folder, "silence_logs": 50}
-    async with Worker(address, host="127.0.0.1", dashboard=False, dashboard_address="127.0.0.1:0", **options) as worker:
+    worker = Worker(
+        address,
+        host="127.0.0.1",
+        security=security(os.path.join(folder, KEY_FILE)),
+        nthreads=1,
+        memory_limit=0,
+        local_directory=folder,
+        dashboard=False,
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+    )
+    async with worker:
+        worker.http_server.stop()  # dask starts one even with no dashboard
         await worker.finished()
 
 

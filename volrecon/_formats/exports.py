@@ -215,14 +215,3 @@ SUFFIXES = {
     ".hdf5": "hdf5",
     ".dcm": "dicom",
 }
-
-
-def is_export(path: Path) -> bool:
-    """Whether volrecon wrote this file, or every file in this folder."""
-    if path.is_dir():
-        return all(member.is_file() and is_export(member) for member in path.iterdir())
-    try:
-        with gzip.open(path) if path.name.lower().endswith(".gz") else path.open("rb") as file:
-            return MARK.encode() in file.read(4096)
-    except (OSError, EOFError):
-        return False

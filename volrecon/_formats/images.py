@@ -256,28 +256,28 @@ class Reordered(Images):
     """A stack whose three axes are stored in the order `axes`, such as ("row", "view", "column")."""
 
     def __init__(self, stack: Images, axes: Sequence[str]) -> None:
-        self._stack = stack
-        self._axes = tuple(axes)
-        self._places = [self._axes.index(axis) for axis in AXES]
+        self.stack = stack
+        self.axes = tuple(axes)
+        self._places = [self.axes.index(axis) for axis in AXES]
         super().__init__(stack.location, tuple(stack.shape[place] for place in self._places), stack.dtype)
-        self.is_sinogram = stack.is_sinogram and self._axes[1] == "row"
+        self.is_sinogram = stack.is_sinogram and self.axes[1] == "row"
 
     @property
     def working_memory(self) -> int:
-        return self._stack.working_memory
+        return self.stack.working_memory
 
     def _origin(self) -> Iterable[object]:
-        return self._stack.fingerprint(), self._axes
+        return self.stack.fingerprint(), self.axes
 
     def stamp(self) -> str:
-        if self._axes != SINOGRAM_AXES:  # the one order that release 0.1.0 knew
+        if self.axes != SINOGRAM_AXES:  # the one order that release 0.1.0 knew
             return self.fingerprint()
-        return digest([self._stack.stamp(), np.zeros(0)])
+        return digest([self.stack.stamp(), np.zeros(0)])
 
     def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
         wanted = dict(zip(AXES, (views, *part), strict=True))
-        outer, middle, inner = (wanted[axis] for axis in self._axes)
-        stored = self._stack.read(np.arange(outer.start, outer.stop), (middle, inner), images.dtype)
+        outer, middle, inner = (wanted[axis] for axis in self.axes)
+        stored = self.stack.read(np.arange(outer.start, outer.stop), (middle, inner), images.dtype)
         images[:] = stored.transpose(self._places)
 
 

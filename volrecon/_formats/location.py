@@ -4,20 +4,35 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from volrecon._errors import InputError
 
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+    from zarr.abc.store import Store
+
 _URL = re.compile(r"[a-z][a-z0-9+]+(://|::[a-z].*://)", re.IGNORECASE)
 PathLike = str | os.PathLike[str]
+PARTIAL = r"\.[0-9a-f]{32}\.partial"  # the pattern that ends the name of a file while it is being written
+# Their addresses have no query, so a question mark belongs to an object's name.
+OBJECT_STORES = ("s3", "s3a", "gs", "gcs", "abfs", "az")
+_AT_A_TIME = 16  # requests to an object store
 
 
 def without_secrets(text: str) -> str:
     """`text` with the user, password and query of every URL taken out."""
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", re.sub(r"://[^\s@]*@", "://", text))
+    text = re.sub(r"://[^\s@]*@", "://", text)
+    return re.sub(r"((\w+)://[^\s?]*)\?[^\s'\"]*", _without_query, text)
+
+
+def _without_query(url: re.Match[str]) -> str:
+    return url[0] if url[2] in OBJECT_STORES and "=" not in url[0].partition("?")[2] else url[1]
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +87,7 @@ class Location:
     def contains(self, other: "Location") -> bool:
         return Path(other.resolved().address).is_relative_to(self.resolved().address)
 
-    def remote(self) -> tuple[Any, str]:
+    def remote(self) -> "tuple[AbstractFileSystem, str]":
         """The fsspec file system and the path within it."""
         import fsspec
 
@@ -83,7 +98,7 @@ class Location:
             raise InputError(f"{self}: {problem}. For s3:// install volrecon's extra 's3'.") from None
         return filesystem, path
 
-    def _ask(self, method: str, *arguments: Any, **options: Any) -> Any:
+    def _ask(self, method: str, *arguments: object, **options: object) -> Any:
         filesystem, path = self.remote()
         return getattr(filesystem, method)(path, *arguments, **options)
 
@@ -115,6 +130,17 @@ class Location:
             status = os.stat(name)
             yield name.removeprefix(self.address), status.st_size, str(status.st_mtime_ns)
 
+    def files(self) -> list[str]:
+        """The paths of all files below this folder, from it and with forward slashes."""
+        if self.is_remote:
+            filesystem, path = self.remote()
+            return [name.removeprefix(f"{path}/") for name in filesystem.find(path) if name != path]
+        found = []
+        for folder, _, names in os.walk(self.address):
+            prefix = Path(folder).relative_to(self.address).as_posix()
+            found += names if prefix == "." else [f"{prefix}/{name}" for name in names]
+        return found
+
     def open(self) -> IO[bytes]:
         return self._ask("open", "rb", block_size=2**18) if self.is_remote else open(self.address, "rb")
 
@@ -124,32 +150,85 @@ class Location:
         with open(self.address, "rb", buffering=0) as file:
             return file.readall()
 
-    def write_bytes(self, content: bytes | memoryview) -> None:
+    def write_bytes(self, *parts: bytes | memoryview, is_durable: bool = False) -> None:
         """Replace the file in one step, so that no reader meets half of it."""
         if self.is_remote:
-            self._ask("pipe_file", content)
+            self._ask("pipe_file", b"".join(parts))
             return
         os.makedirs(os.path.dirname(self.address), exist_ok=True)
-        partial = f"{self.address}.{uuid.uuid4().hex}.partial"
+        partial = self.with_suffix_added(f".{uuid.uuid4().hex}.partial")
         try:
-            with open(partial, "wb") as file:
-                file.write(content)
-            os.replace(partial, self.address)
+            with open(partial.address, "wb") as file:
+                file.writelines(parts)
+            if is_durable:
+                partial.flush()
+            os.replace(partial.address, self.address)
         except BaseException:
-            Path(partial).unlink(missing_ok=True)
+            partial.remove_file()
             raise
 
-    def remove(self) -> None:
-        if not self.exists():
-            return
+    def create(self, content: bytes) -> None:
+        """Raises FileExistsError for all but the first of those who try."""
         if self.is_remote:
-            self._ask("rm", recursive=True)
+            self._ask("pipe_file", content, mode="create")
+            return
+        os.makedirs(os.path.dirname(self.address), exist_ok=True)
+        with open(self.address, "xb") as file:
+            file.write(content)
+
+    def flush(self) -> None:
+        """Wait until the file is on the disk."""
+        if not self.is_remote and self.path.is_file():
+            with open(self.address, "r+b") as file:
+                os.fsync(file.fileno())
+
+    def duplicate(self, target: "Location") -> None:
+        """Make this file appear at `target` too: by a hard link where that works, otherwise by a copy."""
+        if self.is_remote:
+            self._ask("cp_file", target.remote()[1])
+            return
+        target.path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.link(self.address, target.address)
+        except OSError:
+            target.write_bytes(self.read_bytes(), is_durable=True)
+
+    def remove_file(self) -> None:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            self._ask("rm_file") if self.is_remote else os.unlink(self.address)
+
+    def remove_files(self, names: Sequence[str]) -> None:
+        """Those below this folder. One at a time, since fsspec's `rm` would take [ ] * ? for a pattern."""
+        files = [self / name for name in names]
+        if self.is_remote:
+            with ThreadPoolExecutor(_AT_A_TIME) as pool:
+                list(pool.map(Location.remove_file, files))
+        else:
+            for file in files:
+                file.remove_file()
+
+    def remove_partials(self) -> None:
+        """What killed writers of this file left beside it."""
+        pattern = re.compile(re.escape(self.name) + PARTIAL)
+        with suppress(PermissionError):
+            self.parent.remove_files([] if self.is_remote else list(filter(pattern.fullmatch, self.parent.names())))
+
+    def remove_if_empty(self) -> None:
+        if not self.is_remote:
+            with suppress(OSError):
+                os.rmdir(self.address)
+
+    def remove(self) -> None:
+        """With all that is below it. Only for what is volrecon's own throughout."""
+        if self.is_remote:
+            self.remove_files(self.files())
+            self.remove_file()
         elif self.path.is_dir() and not self.path.is_symlink():
             shutil.rmtree(self.address)
         else:
-            self.path.unlink()
+            self.remove_file()
 
-    def store(self, read_only: bool = False) -> Any:
+    def store(self, read_only: bool = False) -> "Store":
         """A zarr store here."""
         from zarr.storage import FsspecStore, LocalStore
 

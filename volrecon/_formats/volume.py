@@ -2,22 +2,53 @@
 
 import copy
 import uuid
-from typing import TYPE_CHECKING, Any, Protocol
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from volrecon._errors import InputError
+from volrecon._errors import InputError, ReconstructionWarning
+from volrecon._formats.checksums import Damaged
 from volrecon._formats.contents import MM
 from volrecon._formats.location import Location, PathLike
-from volrecon._formats.stores import finished_record, read_attributes
-from volrecon._geometry.boxes import Shape
+from volrecon._formats.store_arrays import open_array
+from volrecon._formats.stores import (
+    CHANGED_METADATA,
+    Record,
+    finished_record,
+    is_as_written,
+    read_attributes,
+    whole_store,
+)
+from volrecon._geometry.boxes import NumpyIndex, Shape
 
 if TYPE_CHECKING:
     import dask.array
+    import zarr
 
 AXES = ("z", "y", "x")
 _COARSEST_SIDE = 64
+
+
+class _StoredVoxels:
+    dtype = np.dtype(np.float32)
+    ndim = len(AXES)
+
+    def __init__(self, array: "zarr.Array", store: Location) -> None:
+        self._array = array
+        self._store = store
+        self.shape = array.shape
+        self.chunks = array.chunks
+
+    def __getitem__(self, key: NumpyIndex) -> NDArray:
+        try:
+            return self._array[key]  # type: ignore[return-value]
+        except Damaged as problem:
+            raise InputError(f"{problem}. Copy or reconstruct {self._store} again.") from None
+        except RuntimeError as problem:  # of format version 1, which has no checksums
+            raise InputError(f"{self._store} is damaged ({problem}). `volrecon verify` names the chunk.") from None
 
 
 class Volume:
@@ -28,9 +59,13 @@ class Volume:
     A stored volume is read only as far as it is indexed.
     """
 
-    def __init__(self, voxels: Any, voxel_size: Any, origin: Any, record: dict[str, Any]) -> None:
-        self._voxels, self._record = voxels, record
-        self._voxel_size, self._origin = tuple(map(float, voxel_size)), tuple(map(float, origin))
+    def __init__(
+        self, voxels: NDArray | _StoredVoxels, voxel_size: Sequence[float], origin: Sequence[float], record: Record
+    ) -> None:
+        self._voxels = voxels
+        self._record = record
+        self._voxel_size = tuple(map(float, voxel_size))
+        self._origin = tuple(map(float, origin))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,7 +90,7 @@ class Volume:
         return self._origin
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         """How the volume was made: settings, warnings, counts and timings."""
         return copy.deepcopy(self._record)
 
@@ -67,10 +102,10 @@ class Volume:
         name = f"volume-{uuid.uuid4().hex}"
         return dask.array.from_array(self._voxels, name=name, meta=np.empty((0, 0, 0), np.float32))
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: NumpyIndex) -> NDArray:
         return self._voxels[key]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         if isinstance(self._voxels, np.ndarray):
             return np.array(self._voxels, dtype, copy=copy)
         if copy is False:
@@ -107,16 +142,17 @@ def open_volume(path: PathLike) -> Volume:
     Arguments:
       path: its folder or URL.
     """
-    import zarr
-
-    location = Location.of(path)
+    location = whole_store(Location.of(path))
     record = finished_record(location, "volume")
+    voxels = _StoredVoxels(open_array(location, record, "0"), location)
     try:
         scale, shift = read_attributes(location)["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"]
-        voxels = zarr.open_array((location / "0").store(read_only=True), mode="r")
-        return Volume(voxels, scale["scale"], shift["translation"], record)
-    except (LookupError, ValueError, FileNotFoundError) as problem:
+        volume = Volume(voxels, scale["scale"], shift["translation"], record)
+    except (LookupError, ValueError, TypeError) as problem:
         raise InputError(f"{location} is damaged ({problem!r}). Copy or reconstruct it again.") from None
+    if record["format_version"] > 1 and not is_as_written(location):
+        warnings.warn(CHANGED_METADATA.format(location), ReconstructionWarning, stacklevel=2)
+    return volume
 
 
 def as_volume(volume: Volume | PathLike) -> Volume:
@@ -146,7 +182,7 @@ class Placed(Protocol):
     def origin(self) -> tuple[float, ...]: ...
 
 
-def ome_metadata(grid: Placed, units: str, length_unit: str = MM) -> dict[str, Any]:
+def ome_metadata(grid: Placed, units: str, length_unit: str = MM) -> Record:
     datasets = []
     for level, (_, binning) in enumerate(pyramid(grid.shape)):
         scale = np.multiply(grid.voxel_size, binning)

@@ -120,6 +120,10 @@ def check_orbit(orbit: Orbit) -> None:
     span = float(np.ptp(degrees))
     if span <= math.degrees(_SAME_ANGLE):
         raise InputError(f"all {len(degrees)} views have the same angle. Give each view's angle in degrees.")
+    if np.diff(np.sort(orbit.angles)).max() <= _SAME_ANGLE:
+        raise InputError(
+            f"the {len(degrees):,} views are only {span / len(degrees):.2g} degrees apart. Check the angles."
+        )
     step = math.degrees(usual_step(orbit.angles))
     if _look_like_radians(span, step):
         raise InputError(

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+NumpyIndex: TypeAlias = Any  # all that numpy takes between brackets
 Values = TypeVar("Values", float, NDArray)  # one number or an array of them, and the result is the same kind
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape, Values
 
+_SMALLEST_VOXEL = 1e-12  # mm
 _LONGEST_SIDE = 2**20  # kernels count slices in float32
 _ROUNDING = 1e-6  # of a voxel: a field that holds a whole number of voxels gets just that many
 
@@ -75,6 +76,10 @@ class GridRequest:
         size: tuple[float, ...] = (field.slice_spacing, field.pixel_size, field.pixel_size)
         if self.voxel_size is not None:
             size = self.voxel_size * (3 // len(self.voxel_size))
+        if not all(_SMALLEST_VOXEL <= side <= 1 / _SMALLEST_VOXEL for side in size):
+            raise InputError(
+                f"voxels of {min(size):g} to {max(size):g} mm cannot be right. Give lengths in millimetres."
+            )
         center: tuple[float, ...] = (0.0, 0.0, 0.0)
         if self.shape is None:
             slices = max(1, math.floor((field.top - field.bottom) / size[0] + _ROUNDING))

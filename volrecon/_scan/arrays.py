@@ -57,6 +57,9 @@ class _Selected(Images):
     def fingerprint(self) -> str:
         return digest([self._stack.fingerprint(), self._orientation, self._selection.views, self._selection.rows])
 
+    def stamp(self) -> str:
+        return self.fingerprint()
+
     def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
         rows = self._selection.rows[part[0]]
         stored_part = self._orientation.stored_part(slice(rows[0], rows[-1] + 1), self._selection.whole[1])

@@ -1,6 +1,7 @@
 """What lies behind a `Scan`: the input's contents, with the user's word on top, checked and ready to read."""
 
 import copy
+import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -145,11 +146,26 @@ class ScanData:
     def facts(self) -> list[Fact]:
         """All that decides the line integrals and their rays."""
         flat_field = self.source.flat_field
+        images = self.source.images
+        left_open = sorted(self.keys), self.unknown, sorted(self.contents.assumed), self.contents.unconfirmed
         return [
-            Fact("the projections", digest([self.source.images.fingerprint(), self.shape])),
-            Fact("the geometry", digest(part for pair in sorted(self.keys.items()) for part in pair)),
+            Fact(
+                "the projections",
+                digest([images.fingerprint(), self.shape]),
+                in_first_release=lambda: digest([images.stamp(), self.shape]),
+            ),
+            Fact(
+                "the geometry",
+                digest([geometry_digest(self.geometry), self.source.orientation, *left_open]),
+                in_first_release=lambda: digest(part for pair in sorted(self.keys.items()) for part in pair),
+            ),
             Fact("the flat or dark fields", digest([flat_field.flats, flat_field.dark] if flat_field else [])),
         ]
+
+
+def geometry_digest(geometry: Geometry) -> str:
+    """Of every ray, however the keys were spelt."""
+    return digest(getattr(geometry, member.name) for member in dataclasses.fields(geometry))
 
 
 def _overridden(own: Contents, given: Mapping[str, object], origin: str, fields: Mapping[str, Images]) -> Contents:

@@ -12,6 +12,8 @@ from volrecon._geometry.keys import Orientation, is_auto
 
 _MOST_FLAT_TIMES = 64
 _SAMPLED_VIEWS = 5
+_SAMPLED_PIXELS = 2**27
+_ASK_FOR_VALUES = 'Add values = "line_integrals", or values = "intensities" with air_level or flat fields.'
 _LEAST_LIT_SHARE = 0.1  # of the pixels
 
 
@@ -20,7 +22,11 @@ def spread_views(count: int, wanted: int) -> NDArray:
 
 
 def sample_views(images: Images) -> NDArray:
-    return images.read(spread_views(images.shape[0], _SAMPLED_VIEWS))
+    """To tell what the pixels hold."""
+    pixels = images.shape[1] * images.shape[2]
+    if pixels > _SAMPLED_PIXELS:
+        raise InputError(f"views of {pixels:,} pixels are too large to tell what they hold. {_ASK_FOR_VALUES}")
+    return images.read(spread_views(images.shape[0], min(_SAMPLED_VIEWS, _SAMPLED_PIXELS // pixels)))
 
 
 def choose_flat_field(contents: Contents, orientation: Orientation, given: set[str]) -> tuple[FlatField | None, str]:
@@ -42,10 +48,7 @@ def _kind_of_values(contents: Contents, orientation: Orientation) -> str:
     images = contents.images
     if images.dtype.kind == "f" and looks_like_line_integrals(orientation.apply(sample_views(images))):
         return "line_integrals"
-    raise InputError(
-        'it is not certain what the pixels hold. Add values = "line_integrals", or values = "intensities" with '
-        "air_level or flat fields."
-    )
+    raise InputError(f"it is not certain what the pixels hold. {_ASK_FOR_VALUES}")
 
 
 def _flat_field(contents: Contents, orientation: Orientation, given: set[str]) -> tuple[FlatField, str]:

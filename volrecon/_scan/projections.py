@@ -5,13 +5,13 @@ import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from volrecon._formats.images import Images, Part
-from volrecon._geometry.boxes import Box
+from volrecon._geometry.boxes import Box, NumpyIndex
 from volrecon._scan.data import ScanData
 from volrecon._scan.lazy import LazyImages
 from volrecon._scan.views import Views, ViewSource
@@ -20,9 +20,6 @@ if TYPE_CHECKING:
     import dask.array
 
 _BLOCK_PIXELS = 2**23
-
-
-NumpyIndex: TypeAlias = Any  # all that numpy takes between brackets
 
 
 def read_index(index: NumpyIndex, shape: tuple[int, ...], read: Callable[[NDArray, slice], NDArray]) -> NDArray:

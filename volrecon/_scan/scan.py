@@ -1,6 +1,7 @@
 """The public `Scan`."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol, TypeAlias
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from volrecon._errors import InputError
+from volrecon._errors import InputError, ReconstructionWarning
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import AbsentImages, Images
 from volrecon._formats.location import Location, PathLike
@@ -17,6 +18,7 @@ from volrecon._formats.readers.axes import field_in_order
 from volrecon._geometry.selection import Index, Selection
 from volrecon._scan.arrays import images_of
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
+from volrecon._scan.gaps import check_gaps
 from volrecon._scan.geometry import ScanGeometry, geometry_of, keys_for
 from volrecon._scan.projections import Projections, line_integrals
 from volrecon._scan.resolution import resolve, resolve_air
@@ -82,6 +84,8 @@ class Scan:
 
     def line_integrals(self) -> "dask.array.Array":
         """A float32 dask array [view, row, column]: after the flat field, and with invalid pixels repaired."""
+        for doubt in check_gaps(data_of(self)):
+            warnings.warn(doubt, ReconstructionWarning, stacklevel=2)
         return line_integrals(resolve_air(data_of(self)).source)
 
     def __getitem__(self, index: Index | tuple[Index, ...]) -> "Scan":

@@ -1,0 +1,101 @@
+"""Reading through zarr, which by itself takes an absent chunk for the fill value and may crash on a cut one."""
+
+import asyncio
+import itertools
+import math
+from typing import Self
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.sync import sync
+from zarr.storage import WrapperStore
+
+from volrecon._formats.checksums import Damaged, check_blosc_length, checked_body
+from volrecon._formats.location import Location
+
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+# What zarr and its codecs raise on a store that is not sound.
+ZARR_FAULTS = (ValueError, RuntimeError, LookupError, TypeError, ArithmeticError, AttributeError, FileNotFoundError)
+_AT_A_TIME = 64  # questions to a store
+
+
+class _CheckedStore(WrapperStore[Store]):
+    def __init__(self, store: Store, label: str, codecs: list[str], is_complete: bool) -> None:
+        super().__init__(store)
+        self._inner = store
+        self._label = label
+        self._codecs = codecs
+        self._is_complete = is_complete
+
+    def with_read_only(self, read_only: bool = False) -> Self:
+        return self
+
+    @property
+    def read_only(self) -> bool:
+        return True
+
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        buffer = await self._inner.get(key, prototype, byte_range)
+        if key.rpartition("/")[2] in ZARR_METADATA or byte_range is not None:
+            return buffer
+        chunk = f"{self._label}/{key}" if self._label else key
+        if buffer is None:
+            if self._is_complete:
+                raise Damaged(f"the chunk {chunk} is missing")
+            return None
+        body = memoryview(buffer.as_numpy_array().data)
+        codecs = list(self._codecs)
+        if codecs[-1:] == ["crc32c"]:
+            body = checked_body(body, chunk)
+            codecs.pop()
+        if codecs[-1:] == ["blosc"]:
+            check_blosc_length(body, chunk)
+        return buffer
+
+
+def codec_names(array: zarr.Array) -> list[str]:
+    """In the order in which they were applied."""
+    metadata = array.metadata.to_dict()
+    codecs = metadata.get("codecs") or [metadata.get("compressor") or {}]
+    assert isinstance(codecs, list | tuple)
+    names = (codec.get("name", codec.get("id", "")) for codec in codecs if isinstance(codec, dict))
+    return [str(name).removeprefix("numcodecs.") for name in names]
+
+
+def checked(array: zarr.Array, root: Location | None, is_complete: bool) -> zarr.Array:
+    """The same array, whose reads raise `Damaged`. `root` is where its store lies.
+
+    Of an array that `is_complete`, as volrecon's are, every chunk was written.
+    """
+    store = _CheckedStore(array.store, str(root or ""), codec_names(array), is_complete)
+    return zarr.open_array(store, path=array.path, mode="r", zarr_format=array.metadata.zarr_format)
+
+
+def file_shape(array: zarr.Array) -> tuple[int, ...]:
+    """The part of the array that one file holds."""
+    return array.shards or array.chunks
+
+
+def file_counts(array: zarr.Array) -> tuple[int, ...]:
+    return tuple(math.ceil(size / side) for size, side in zip(array.shape, file_shape(array), strict=True))
+
+
+def present_files(array: zarr.Array, location: Location | None) -> NDArray:
+    """For each file of the array at `location`, whether it is there."""
+    counts = file_counts(array)
+    keys = [array.metadata.encode_chunk_key(place) for place in itertools.product(*map(range, counts))]
+    # A web server lists nothing, not even the metadata.
+    if location is not None and (listed := set(location.files())).intersection(ZARR_METADATA):
+        return np.reshape([key in listed for key in keys], counts)
+
+    async def ask() -> list[bool]:
+        answers = []
+        for start in range(0, len(keys), _AT_A_TIME):
+            questions = [(array.store_path / key).exists() for key in keys[start : start + _AT_A_TIME]]
+            answers += await asyncio.gather(*questions)
+        return answers
+
+    return np.reshape(sync(ask()), counts)
