@@ -14,9 +14,12 @@ from volrecon._stage import Inputs
 
 GRID = {"shape": (37, 45, 50), "voxel_size": (0.7, 1.1, 1.0), "grid_center": (1, 2, -3)}
 TWO_CIRCLES = volrecon.paths.two_circles(90, source_to_axis=90, source_to_detector=180, pixel_size=3)
+CIRCLE = volrecon.Scan(np.zeros((40, 20, 56)), cone(circle(40), 80)).geometry.vectors.reshape(-1, 4, 3)
+STACKED = np.concatenate([CIRCLE + np.outer([1, 1, 0, 0], [0, 0, z]) for z in (-8, 7)])
 SCANS = {
     "fbp": (fan(circle(70, 220), detector="curved"), (30, 64)),
     "fdk": (cone(circle(70), 80, detector="curved", detector_offset=[3, 20]), (40, 56)),
+    "fdk on stacked circles": ({"beam": "cone", "vectors": STACKED, "values": "line_integrals"}, (20, 56)),
     "helical-180li": (helix(50, -3.3, 36), (3, 64)),
     "helical-360li": (helix(50, 1, 30, -1), (1, 64)),
     "wfbp": (helix(80, 13, 44, radius=90), (12, 64)),
@@ -32,7 +35,8 @@ def case(request):
     views = project(lumpy(26), keys, detector)
     views[5, 0, 7] = views[31, -1, 30] = np.nan
     scan = volrecon.Scan(views, keys)
-    return scan, request.param, reconstruct(scan, method=request.param, workers=1, **GRID)
+    method = request.param.split()[0]
+    return scan, method, reconstruct(scan, method=method, workers=1, **GRID)
 
 
 def test_single_tasks_on_plain_arrays(case):

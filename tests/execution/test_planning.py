@@ -153,3 +153,14 @@ def test_a_dry_run_writes_nothing(example, capsys):
     printed = capsys.readouterr().out
     assert all(phrase in printed for phrase in ("tasks", "read", "written", "scratch", "peak memory", "time"))
     assert set(example.output.parent.iterdir()) == before
+
+
+def test_blending_circles_keeps_to_its_estimate():
+    one = scan(cone(circle(32), 1000), 96, 256).geometry.vectors.reshape(-1, 4, 3)
+    vectors = np.concatenate([one + np.outer([1, 1, 0, 0], [0, 0, z]) for z in (-30, 30)])
+    *filtering, blend = planned(
+        scan({"beam": "cone", "vectors": vectors, "values": "line_integrals"}, 96, 256)
+    ).plan.stages
+    inputs = Inputs({stage.name: Zeros() for stage in filtering})
+    box = (slice(46, 110), slice(0, 256), slice(0, 256))
+    assert 0.5 < allocated(lambda: blend.compute(box, inputs)) / blend.cost((64, 256, 256)).memory <= 1

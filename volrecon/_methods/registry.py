@@ -15,13 +15,14 @@ class ScanKind(Enum):
     CONE_CIRCLE = "a cone beam on a circle"
     PLANAR_HELIX = "a helix with a single row, or with rows that are separate slices"
     CONE_HELIX = "a cone beam on a helix"
+    CONE_CIRCLES = "a cone beam on several circles, one above the other"
     FREE_PATH = "a cone beam on a path that is neither a circle nor a helix about z"
 
 
 _PLANAR_CIRCLE = (ScanKind.PLANAR_CIRCLE,)
 _CONE_CIRCLE = (ScanKind.CONE_CIRCLE,)
 _CONE_HELIX = (ScanKind.CONE_HELIX,)
-_FREE_PATH = (ScanKind.FREE_PATH,)
+_FREE_PATH = (ScanKind.FREE_PATH, ScanKind.CONE_CIRCLES)
 _HELIX = (ScanKind.PLANAR_HELIX, ScanKind.CONE_HELIX)
 _PLANAR = (ScanKind.PLANAR_CIRCLE, ScanKind.PLANAR_HELIX)
 
@@ -49,7 +50,7 @@ def _iterative(solver: str, *options: str, scans: tuple[ScanKind, ...] = tuple(S
 # The first method that suits a scan is its default.
 METHODS = {
     "fbp": Method("fbp.plan", _PLANAR_CIRCLE),
-    "fdk": Method("fdk.plan", _CONE_CIRCLE),
+    "fdk": Method("fdk.plan", (*_CONE_CIRCLE, ScanKind.CONE_CIRCLES)),
     "wfbp": Method("wfbp.plan", _CONE_HELIX),
     "helical-180li": Method("helical_li.plan_180", _HELIX, (*_FILTERING, "slice_thickness")),
     "helical-360li": Method("helical_li.plan_360", _HELIX, (*_FILTERING, "slice_thickness")),

@@ -1,16 +1,19 @@
 """Which method suits a scan, and asking it for its plan."""
 
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import NamedTuple
 
 from volrecon._corrections.upright import Upright
 from volrecon._errors import InputError
 from volrecon._geometry.angles import check_orbit, sparsity_warnings
+from volrecon._geometry.circles import stacked_circles
 from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath, Geometry
+from volrecon._methods import stacked
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._methods.registry import METHODS, Method, ScanKind
 from volrecon._options.groups import Settings
@@ -24,7 +27,8 @@ class Choice(NamedTuple):
 def kind_of(geometry: Geometry) -> ScanKind:
     orbit = geometry if isinstance(geometry, Orbit) else fit_orbit(geometry)
     if orbit is None:
-        return ScanKind.FREE_PATH
+        is_stacked = isinstance(geometry, FreePath) and stacked_circles(geometry)
+        return ScanKind.CONE_CIRCLES if is_stacked else ScanKind.FREE_PATH
     if orbit.is_helix:
         return ScanKind.CONE_HELIX if orbit.beam == "cone" and orbit.rows > 1 else ScanKind.PLANAR_HELIX
     return ScanKind.CONE_CIRCLE if orbit.beam == "cone" else ScanKind.PLANAR_CIRCLE
@@ -52,6 +56,9 @@ def plan_method(name: str, geometry: Geometry, request: GridRequest, settings: S
         return _plan_on_orbit(method, geometry, request, settings)
     if ScanKind.FREE_PATH in method.scans:
         return _plan(method, geometry, request, settings)
+    if kind_of(geometry) is ScanKind.CONE_CIRCLES:
+        plan_circle = partial(_plan_on_fitted_orbit, method, settings=settings)
+        return stacked.plan(stacked_circles(geometry), request, plan_circle)
     return _plan_on_fitted_orbit(method, geometry, request, settings)
 
 
