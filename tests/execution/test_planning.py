@@ -162,5 +162,5 @@ def test_blending_circles_keeps_to_its_estimate():
         scan({"beam": "cone", "vectors": vectors, "values": "line_integrals"}, 96, 256)
     ).plan.stages
     inputs = Inputs({stage.name: Zeros() for stage in filtering})
-    box = (slice(46, 110), slice(0, 256), slice(0, 256))
-    assert 0.5 < allocated(lambda: blend.compute(box, inputs)) / blend.cost((64, 256, 256)).memory <= 1
+    box = (slice(46, 110), slice(0, 250), slice(0, 250))
+    assert 0.5 < allocated(lambda: blend.compute(box, inputs)) / blend.cost((64, 250, 250)).memory <= 1
