@@ -81,3 +81,9 @@ def test_what_is_not_used_is_named(tmp_path):
     assert "count_time" in contents.warnings[0]
     assert "x_translation" in contents.warnings[1]
     assert not {"heights", "feed_per_turn"} & set(contents.keys)
+
+
+def test_a_height_that_changes_in_steps_is_named(tmp_path):
+    scan = scan_of(HALF_TURN)
+    scan.sample.y_translation = np.repeat([0, 5], [46, 45]) * UNITS.millimeter
+    assert "y_translation changes by 5 mm" in opened(saved(scan, tmp_path)).warnings[0]

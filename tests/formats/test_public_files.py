@@ -105,3 +105,9 @@ def test_the_rings_of_the_measured_cylinder_go(public_data):
         ]
         ripples.append((profiles - gaussian_filter(profiles, (0, 2))).std())
     assert ripples[1] < ripples[0] / 3
+
+
+def test_a_measured_sinogram_in_one_tiff(public_data):
+    keys = {"beam": "parallel", "pixel_size": 1, "angles": np.linspace(0, 360, 626), "values": "line_integrals"}
+    scan = volrecon.open_scan(public_data / "parallel-wood" / "woodsino_0200.tif", keys)
+    assert volrecon.calibrate(scan)["axis_column"] == pytest.approx(252.5, abs=0.75)

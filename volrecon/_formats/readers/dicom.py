@@ -162,8 +162,7 @@ def _read_geometry(contents: Contents, files: list[Tags]) -> None:
     tilts = _angles(files, _TILT, _TILT_INCREMENTS, views)
     if (tilt := np.abs(first.decimal(_TILT, 0.0) if tilts is None else tilts).max()) > _LEVEL:
         contents.warnings.append(
-            f"PositionerSecondaryAngle reaches {tilt:g} degrees, and is not used. Give axis_tilt, vectors or matrices "
-            "in a geometry file."
+            f"PositionerSecondaryAngle reaches {tilt:g} degrees, and is not used. Give vectors in a geometry file."
         )
     if _PER_FRAME_GROUPS in first:
         contents.warnings.append(

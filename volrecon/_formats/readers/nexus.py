@@ -15,6 +15,7 @@ from volrecon._formats.readers.hdf5_images import DatasetImages, require_present
 _PROJECTION, _FLAT, _DARK, _INVALID = range(4)  # the values of image_key
 _FOR_ALIGNMENT = -1  # in image_key_control
 _STILL = 0.25  # pixels; a stage that moves less only shows its encoder's noise
+_ON_A_HELIX = 0.5  # pixels by which a height may depart from an even feed
 _WIDEST_PARALLEL = math.radians(0.5)  # the angle of the outermost ray, up to which a beam counts as parallel
 _SAME_EXPOSURE = 0.01
 
@@ -189,7 +190,7 @@ def _read_translations(entry: _Entry, frames: NDArray, pixel: float | None, cont
         if pixel is None or not catalogue.has_length_unit(path):
             contents.warnings.append(
                 f"{path} changes during the scan, but it or the pixel size has no unit, so it is not used. Give "
-                "feed_per_turn or heights in a geometry file if the sample rises."
+                "feed_per_turn in a geometry file if the sample rises."
             )
         elif np.ptp(places := catalogue.measures(path, MM)[frames]) > _STILL * pixel:
             moving[axis] = places
@@ -212,11 +213,13 @@ def _give_heights(lifts: NDArray, pixel: float, source: str, contents: Contents)
         return  # which the geometry refuses
     turns = (np.unwrap(angles, period=360) - angles[0]) / 360
     (feed, start), *_ = np.linalg.lstsq(np.column_stack([turns, np.ones(len(turns))]), heights)
-    if np.abs(start + feed * turns - heights).max() < _STILL * pixel:
+    if np.abs(start + feed * turns - heights).max() < _ON_A_HELIX * pixel:
         contents.keys["angles"] = angles[0] + 360 * turns
         contents.give("feed_per_turn", float(feed), source)
         contents.give("z_start", float(start), source)
         contents.unconfirmed.append("feed_per_turn")
     else:
-        contents.give("heights", heights, source)
-        contents.unconfirmed.append("heights")
+        contents.warnings.append(
+            f"{source} changes by {np.ptp(lifts):.3g} mm, but not evenly with the angle, and is not used. Choose the "
+            "views of one height with --views."
+        )
