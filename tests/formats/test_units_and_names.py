@@ -29,6 +29,8 @@ def test_an_unknown_pixel_size_is_not_called_millimetres(tmp_path, keys, length,
 def test_a_volume_is_not_written_under_an_exports_name(tmp_path, name):
     with pytest.raises(volrecon.InputError, match=f"volrecon export {name[:3]}.zarr {name}"):
         volrecon.reconstruct(volrecon.Scan(COUNTS, KEYS), tmp_path / name)
+    with pytest.raises(volrecon.InputError, match="zarr folder"):
+        volrecon.import_scan(volrecon.Scan(COUNTS, KEYS), tmp_path / name)
     assert list(tmp_path.iterdir()) == []
 
 

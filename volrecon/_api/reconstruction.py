@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from volrecon._api import records
 from volrecon._api.reference import VOLUME_GROUPS, takes
 from volrecon._api.request import Reconstruction, Request, check_request, plan_reconstruction, plan_unseen
-from volrecon._errors import InputError, ReconstructionWarning, unknown_name
+from volrecon._errors import ReconstructionWarning, unknown_name
 from volrecon._execution import executor
 from volrecon._execution.executor import Destination
 from volrecon._execution.progress import format_table
@@ -20,7 +20,6 @@ from volrecon._execution.setup import RunSetup
 from volrecon._execution.staging import computed_once
 from volrecon._execution.task import Reports
 from volrecon._execution.workspace import StoreMetadata
-from volrecon._formats.exports import SUFFIXES
 from volrecon._formats.location import Location, PathLike
 from volrecon._formats.volume import Volume, ome_metadata, open_volume
 from volrecon._options.declaration import checked, options_of
@@ -128,22 +127,10 @@ def dry_run(scan: Scan, arguments: Mapping[str, object], setup: RunSetup) -> dic
 def run_request(request: Request, output: PathLike | None, setup: RunSetup) -> Volume:
     location = None if output is None else Location.of(output)
     if location is not None:
-        _refuse_export_name(location)
         executor.check_output(location, "volume", request.scan.files, setup)
     with _with_input_computed(request, location, setup) as readable:
         reconstruction = plan_reconstruction(readable)
         return run_reconstruction(reconstruction, location, setup)
-
-
-def _refuse_export_name(output: Location) -> None:
-    """A zarr folder by the name of an image file would open in no viewer."""
-    for suffix in SUFFIXES:
-        if output.name.lower().endswith(suffix):
-            store = f"{output.name[: -len(suffix)]}.zarr"
-            raise InputError(
-                f"a volume is written as OME-Zarr, which {output.name} is no name for. Reconstruct to {store}, and "
-                f"then run: volrecon export {store} {output.name}"
-            )
 
 
 @contextmanager
@@ -166,8 +153,6 @@ def _in_memory(reconstruction: Reconstruction, setup: RunSetup) -> Volume:
 
 
 def _stored(reconstruction: Reconstruction, output: Location, setup: RunSetup) -> Volume:
-    _refuse_export_name(output)
-
     def conclude(_: Location, reports: Reports) -> StoreMetadata:
         request = reconstruction.request
         ome = ome_metadata(reconstruction.plan.grid, request.units, request.length_unit)

@@ -18,6 +18,7 @@ from volrecon._execution.setup import RunSetup
 from volrecon._execution.task import Reports, Tasks, in_memory
 from volrecon._execution.workspace import StoreMetadata, Workspace
 from volrecon._fingerprints import Identity
+from volrecon._formats.exports import refuse_export_name
 from volrecon._formats.location import Location
 from volrecon._formats.locks import exclusive
 from volrecon._formats.store_arrays import array_entry
@@ -62,6 +63,7 @@ def _needs_scratch(schedule: Schedule) -> bool:
 
 def check_output(output: Location, kind: str, inputs: Sequence[Location], setup: RunSetup) -> None:
     """Refuse, before any long work, an output that `store` would refuse."""
+    refuse_export_name(output.name, kind)
     clear_leftovers(output, kind, setup)
     with explained_failures():
         Workspace(output, kind, setup.scratch_root).check(setup.overwrite, inputs)

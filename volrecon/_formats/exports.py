@@ -215,3 +215,14 @@ SUFFIXES = {
     ".hdf5": "hdf5",
     ".dcm": "dicom",
 }
+
+
+def refuse_export_name(name: str, kind: str) -> None:
+    """A zarr folder by the name of an image file would open in no viewer."""
+    for suffix in SUFFIXES:
+        if name.lower().endswith(suffix):
+            store = f"{name[: -len(suffix)]}.zarr"
+            then = f", and then run: volrecon export {store} {name}" if kind == "volume" else "."
+            raise InputError(
+                f"a {kind} is written as a zarr folder, which {name} is no name for. Call it {store}{then}"
+            )

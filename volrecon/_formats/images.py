@@ -55,12 +55,12 @@ def versions(location: Location) -> Iterator[tuple[object, ...]]:
         yield from location.stamps()
     elif location.is_folder():
         below = (os.path.join(folder, name) for folder, _, names in os.walk(location.address) for name in names)
-        yield from map(_local_version, sorted(below))
+        yield from map(local_version, sorted(below))
     else:
-        yield _local_version(location.address)
+        yield local_version(location.address)
 
 
-def _local_version(path: str) -> tuple[object, ...]:
+def local_version(path: str) -> tuple[object, ...]:
     try:
         status = os.stat(path)
     except FileNotFoundError:

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from volrecon._errors import InputError
 from volrecon._fingerprints import digest
 from volrecon._formats.contents import Contents
-from volrecon._formats.images import Images, Part, versions
+from volrecon._formats.images import Images, Part, local_version
 from volrecon._formats.location import Location
 from volrecon._formats.readers.pictures import Layouts, check_whole, codec_of, read_picture
 from volrecon._formats.readers.raw import RawImages, RawLayout, open_raw
@@ -59,7 +59,8 @@ class FileImages(Images):
     def _origin(self) -> Iterable[object]:
         if self._folder.is_remote:  # one listing, where asking for each file would be slow
             return str(self._folder), self._names, self.stamp()
-        return [list(versions(self._folder / name)) for name in self._names]
+        folder = self._folder.resolved().address
+        return [local_version(os.path.join(folder, name)) for name in self._names]
 
     def stamp(self) -> str:
         if self._folder.is_remote:
