@@ -1,6 +1,6 @@
 """Kill jobs with SIGKILL, and check that no voxel is wrong and no file is lost. For Linux.
 
-    python scripts/kills.py [--aimed 160] [--random 40] [--seed 0]
+    python scripts/kills.py [--aimed 450] [--random 50] [--seed 0]
 
 An aimed kill comes just before one of a job's changes to the file system. Those of finishing are taken first, each in
 turn, and then seeded ones among the earlier. A random kill comes at a seeded moment of a real command with its worker
@@ -232,8 +232,8 @@ def random_kills(folder, count, dice):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--aimed", type=int, default=160)
-    parser.add_argument("--random", type=int, default=40)
+    parser.add_argument("--aimed", type=int, default=450)
+    parser.add_argument("--random", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")

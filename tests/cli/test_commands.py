@@ -102,10 +102,9 @@ def test_an_output_is_replaced_only_on_request(command, tmp_path, capsys):
     reconstruct(volrecon.open_scan(command[1], KEYS), output)
     assert_refused(command, tmp_path, capsys, "volume.zarr exists", "--overwrite")
     (output / "notes.txt").write_text("mine")
-    assert_refused([*command, "--overwrite"], tmp_path, capsys, "notes.txt")
-    (output / "notes.txt").unlink()
     assert main([*command, "--overwrite", "--shape", "2,3,4"]) == 0
     assert volrecon.open_volume(output).shape == (2, 3, 4)
+    assert (output / "notes.txt").read_text() == "mine"
     assert sorted(path.name for path in tmp_path.glob("volume*")) == ["volume.zarr"]
 
 

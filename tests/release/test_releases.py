@@ -1,6 +1,7 @@
 """A program that was written against a release keeps working. Each JSON file here pins one release."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -90,3 +91,38 @@ def test_exit_statuses(tmp_path, capsys, on_threads):
     report = json.loads((tmp_path / "jobs.report.json").read_text())
     assert set(report["jobs"][0]) >= {"input", "output", "status", "seconds", "warnings", "error"}
     assert np.asarray(volrecon.open_volume(command[2])).max() > 0.02
+
+
+def test_a_batch_skips_a_volume_that_the_first_release_made(tmp_path):
+    views = np.broadcast_to(np.float32([0, 0, 1, 2, 2, 1, 0, 0]), (18, 2, 8))
+    identity = {  # as 0.1.0 recorded it for this job
+        "the version": "0.1.0",
+        "the projections": "91aa706bb72937825b34e5ba",
+        "the geometry": "5084b5d52107bc1cc1005cea",
+        "the flat or dark fields": "e3b0c44298fc1c149afbf4c8",
+        "the method": "fbp",
+        "the corrections": {"binning": [2, 1], "hounsfield": 0.02},
+        "the filter": "ram-lak",
+        "the cutoff": 1.0,
+        "the interpolation": "linear",
+        "the grid's shape": [1, 8, 8],
+        "the grid's voxel size": [2.0, 1.0, 1.0],
+        "the grid's center": [0.0, 0.0, 0.0],
+    }
+    job = """
+        [[jobs]]
+        input = "{0}.npy"
+        output = "{0}.zarr"
+        geometry = {{ beam = "parallel", pixel_size = 1, angles = {{ step = 10 }}, values = "line_integrals" }}
+        binning = [2, 1]
+        hounsfield = 0.02
+    """
+    for name in ("same", "other"):  # of one size and time
+        np.save(tmp_path / f"{name}.npy", views)
+        os.utime(tmp_path / f"{name}.npy", ns=(17 * 10**17,) * 2)
+        volume = shutil.copytree(HERE.parent / "formats/fixtures/volume-v1.zarr", tmp_path / f"{name}.zarr")
+        group = json.loads((volume / "zarr.json").read_text())
+        group["attributes"]["volrecon"].update(identity=identity, input=str(tmp_path / "same.npy"))
+        (volume / "zarr.json").write_text(json.dumps(group))
+    (tmp_path / "jobs.toml").write_text(job.format("same") + job.format("other"))
+    assert [result["status"] for result in volrecon.batch(tmp_path / "jobs.toml", workers=1)] == ["skipped", "failed"]

@@ -85,6 +85,7 @@ def test_looking_at_a_lazy_scan_computes_each_block_once_at_most(tmp_path):
     uses = [
         (lambda: volrecon.estimate(scan[::2]), 0),
         (lambda: scan.projections[:, 4], 1),
+        (lambda: volrecon.Scan(lazy, {name: KEYS[name] for name in KEYS if name != "values"}), 1),
         (lambda: scan.line_integrals().compute(), 4),
         (lambda: scan.geometry, 4),
         (lambda: volrecon.calibrate(scan), 4),
@@ -95,6 +96,13 @@ def test_looking_at_a_lazy_scan_computes_each_block_once_at_most(tmp_path):
         use()
         assert len((tmp_path / "log").read_text()) == blocks
     np.testing.assert_array_equal(scan.line_integrals(), VIEWS)
+
+
+def test_a_web_server_does_not_say_when_its_files_change(tmp_path, web_folder, expected):
+    zarr.create_array(tmp_path / "in.zarr", data=VIEWS)
+    first, second = (volrecon.open_scan(f"{web_folder}/in.zarr", KEYS) for _ in range(2))
+    assert first._data.facts()[0].value != second._data.facts()[0].value
+    np.testing.assert_array_equal(reconstruct(first, tmp_path / "v.zarr"), expected)
 
 
 def test_masked_values_are_repaired():

@@ -3,8 +3,10 @@
 import bisect
 import math
 import os
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,7 +104,12 @@ class Images(ABC):
 
     def fingerprint(self) -> str:
         """Changes when the pixels may have: with another file, another version of it, or another way to open it."""
-        return digest([self.shape, self.dtype.str, *self._origin()])
+        return digest([self.shape, self.dtype.str, *self._origin(), self._unknown_version])
+
+    @cached_property
+    def _unknown_version(self) -> str:
+        """Where a server does not say when its files change, no two openings count as the same."""
+        return "" if self.location is None or self.location.tells_versions() else uuid.uuid4().hex
 
     def _origin(self) -> Iterable[object]:
         """The `versions` of every file behind the pixels, and all else that decides them."""

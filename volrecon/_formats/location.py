@@ -123,12 +123,18 @@ class Location:
         if self.is_remote:
             for name, entry in sorted(self._ask("find", detail=True).items()):
                 version = next((entry[key] for key in ("ETag", "etag", "mtime", "created") if key in entry), "")
-                yield name, int(entry["size"]), str(version)
+                yield name, int(entry["size"] or 0), str(version)
             return
         below = sorted(os.path.join(folder, name) for folder, _, names in os.walk(self.address) for name in names)
         for name in below if self.is_folder() else [self.address] if self.exists() else []:
             status = os.stat(name)
             yield name.removeprefix(self.address), status.st_size, str(status.st_mtime_ns)
+
+    def tells_versions(self) -> bool:
+        if not self.is_remote or self.address.partition(":")[0] in OBJECT_STORES:
+            return True
+        found = [version for _, _, version in self.stamps()]
+        return bool(found) and all(found)
 
     def files(self) -> list[str]:
         """The paths of all files below this folder, from it and with forward slashes."""

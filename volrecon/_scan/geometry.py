@@ -12,13 +12,14 @@ from volrecon._corrections.intensities import invalid, looks_like_line_integrals
 from volrecon._errors import InputError
 from volrecon._fingerprints import digest
 from volrecon._formats.contents import Contents
+from volrecon._formats.images import Images
 from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.keys import Orientation, angles_in_degrees, build_geometry, is_auto
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.selection import Index, ScanShape, Selection
 from volrecon._geometry.vectors import FreePath, frames
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
-from volrecon._scan.normalisation import sample_views
+from volrecon._scan.normalisation import samples
 
 _VALUE_KEYS = ("values", "air_level")
 _HIGHEST_INTEGRAL = 50
@@ -151,21 +152,24 @@ def keys_for(geometry: ScanGeometry, contents: Contents, has_flats: bool, is_as_
         return {**keys, "values": "intensities"}
     if contents.fields or any(name in contents.keys for name in _VALUE_KEYS):
         return keys
-    if geometry._beam_level is None or _are_line_integrals(sample_views(contents.images), geometry._beam_level):
+    if geometry._beam_level is None or _are_line_integrals(contents.images, geometry._beam_level):
         return {**keys, "values": "line_integrals"}
     level = {name: value for name, value in geometry._pixel_keys.items() if name == "air_level"}
     return {**keys, "values": "intensities", **level}
 
 
-def _are_line_integrals(samples: NDArray, beam_level: float) -> bool:
+def _are_line_integrals(images: Images, beam_level: float) -> bool:
     """The geometry of a scan of intensities is as often used for its line integrals, so the pixels must decide."""
-    values = np.where(invalid(samples), 0, samples)
+    for sample in samples(images):
+        if looks_like_line_integrals(sample):
+            return True
+    values = np.where(invalid(sample), 0, sample)
     peak = float(values.max())
     if peak >= _HIGHEST_INTEGRAL:
         return False
     is_too_dark = peak < _DARKEST_VIEW * beam_level
     has_low_sides = values[..., [0, -1]].mean() < values.mean()
-    if looks_like_line_integrals(samples) or (is_too_dark and has_low_sides):
+    if is_too_dark and has_low_sides:
         return True
     if is_too_dark or has_low_sides:
         raise InputError(

@@ -54,6 +54,13 @@ class LazyImages(Images):
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
+    def middle_rows(self) -> slice:
+        """Those of the blocks that hold the middle row."""
+        ends = np.cumsum([0, *self.array.chunks[1]])
+        block = int(np.searchsorted(ends, self.shape[1] // 2, "right"))
+        return slice(int(ends[block - 1]), int(ends[block]))
+
+    @property
     def is_cheap_to_sample(self) -> bool:
         """Whether reading a few views again and again is less work than computing them all."""
         return self.size > MOST_IN_MEMORY and self.array.numblocks[0] > 16

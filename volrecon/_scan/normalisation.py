@@ -1,5 +1,7 @@
 """Deciding how a scan's pixels become line integrals."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,7 @@ from volrecon._formats.contents import Contents
 from volrecon._formats.images import SINOGRAM_AXES, Images, Reordered, Selection
 from volrecon._geometry import values
 from volrecon._geometry.keys import Orientation, is_auto
+from volrecon._scan.lazy import LazyImages
 
 _MOST_FLAT_TIMES = 64
 _SAMPLED_VIEWS = 5
@@ -21,12 +24,15 @@ def spread_views(count: int, wanted: int) -> NDArray:
     return np.unique(np.linspace(0, count - 1, wanted).round().astype(int))
 
 
-def sample_views(images: Images) -> NDArray:
-    """To tell what the pixels hold."""
+def samples(images: Images) -> Iterator[NDArray]:
+    """To tell what the pixels hold. The last is of whole views; before it may come one that is cheaper."""
     pixels = images.shape[1] * images.shape[2]
     if pixels > _SAMPLED_PIXELS:
         raise InputError(f"views of {pixels:,} pixels are too large to tell what they hold. {_ASK_FOR_VALUES}")
-    return images.read(spread_views(images.shape[0], min(_SAMPLED_VIEWS, _SAMPLED_PIXELS // pixels)))
+    views = spread_views(images.shape[0], min(_SAMPLED_VIEWS, _SAMPLED_PIXELS // pixels))
+    if isinstance(images, LazyImages) and images.middle_rows != slice(0, images.shape[1]):
+        yield images.read(views, (images.middle_rows, slice(None)))
+    yield images.read(views)
 
 
 def choose_flat_field(contents: Contents, orientation: Orientation, given: set[str]) -> tuple[FlatField | None, str]:
@@ -46,7 +52,7 @@ def _kind_of_values(contents: Contents, orientation: Orientation) -> str:
     if contents.keys.get("air_level") is not None or contents.fields:
         return "intensities"
     images = contents.images
-    if images.dtype.kind == "f" and looks_like_line_integrals(orientation.apply(sample_views(images))):
+    if images.dtype.kind == "f" and any(looks_like_line_integrals(orientation.apply(part)) for part in samples(images)):
         return "line_integrals"
     raise InputError(f"it is not certain what the pixels hold. {_ASK_FOR_VALUES}")
 
