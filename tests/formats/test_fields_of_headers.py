@@ -85,6 +85,13 @@ def test_only_early_skyscans_count_their_preview(tmp_path):
         opened(write_vendor(tmp_path, "s.log", log))
 
 
+def test_the_logs_of_nrecon_and_of_a_drift_reference_are_no_further_scans(tmp_path):
+    write_vendor(tmp_path, "s.log", BRUKER)
+    for name in ("s_rec.log", "s_iif.log"):
+        (tmp_path / name).write_text(BRUKER.replace("Files=6", "Files=2"))
+    assert opened(tmp_path).images.shape[0] == 6
+
+
 def test_two_camera_positions_in_separate_images_are_refused_by_name(tmp_path):
     log = BRUKER + "Number Of Horizontal Offset Positions=2"
     for text in (log, log.replace("Files=6", "Files=12")):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from volrecon._api.reference import takes
 from volrecon._formats.contents import Contents
@@ -10,6 +11,7 @@ from volrecon._formats.location import Location, PathLike
 from volrecon._formats.opening import Hints, is_rtk_geometry, open_input
 from volrecon._options.declaration import checked
 from volrecon._options.groups import OpenOptions, ViewOptions, ViewRange
+from volrecon._scan.data import ScanData
 from volrecon._scan.scan import FieldLike, GeometryLike, Scan, make_data
 
 _OWN_GEOMETRY = "geometry.toml"
@@ -51,7 +53,13 @@ def select_views(scan: Scan, arguments: Mapping[str, object]) -> Scan:
 
 
 def scan_from(path: PathLike, contents: Contents, geometry: GeometryLike, options: OpenOptions) -> Scan:
-    data = make_data(contents, geometry, options.flats, options.darks, _hints(options))
+    make_scan = partial(make_data, geometry=geometry, flats=options.flats, darks=options.darks, hints=_hints(options))
+    if contents.parts:
+        from volrecon._api.joining import join_parts  # which reconstructs, and so imports this module
+
+        data = ScanData.make(join_parts(contents.parts, make_scan), None, {})
+    else:
+        data = make_scan(contents)
     return Scan._of(replace(data, files=(*data.files, Location.of(path))))
 
 

@@ -1,7 +1,8 @@
 """All that an input says about a scan."""
 
 import importlib
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -27,6 +28,7 @@ class Contents:
     water: float | None = None  # its attenuation in 1/mm, where the scanner says
     unconfirmed: list[str] = field(default_factory=list)  # keys whose sign or direction no real scan has confirmed
     warnings: list[str] = field(default_factory=list)  # about fields that matter and could not be used
+    parts: "Sequence[ScanPart]" = ()  # of a scan in several circles. Until they are joined, the rest is the first's
 
     @property
     def length_unit(self) -> str:
@@ -40,12 +42,31 @@ class Contents:
         self.give(key, value, "assumed")
         self.assumed[key] = warning
 
+    def warn_of_other_parts(self, description: str) -> None:
+        self.warnings.append(
+            f"this is {description}, so the volume shows only a part of the object. For the whole, give a folder that "
+            "holds all the parts."
+        )
+
     def assume_unit_pixels(self) -> None:
         warning = (
             "the input gives no pixel size, so lengths are in pixels and values are attenuation for each pixel. Give "
             "pixel_size in a geometry file for mm."
         )
         self.assume("pixel_size", 1.0, warning)
+
+
+@dataclass(frozen=True)
+class ScanPart:
+    """One of the circles, one above the other, in which a tall object was scanned."""
+
+    name: str  # of its header
+    contents: Contents
+    lift: float  # of the stage, in mm from any zero
+
+
+def of_parts(parts: Sequence[ScanPart]) -> Contents:
+    return replace(parts[0].contents, parts=parts)
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:

@@ -259,6 +259,29 @@ def joined(stacks: Sequence[Images]) -> Images:
     return stacks[0] if len(stacks) == 1 else Joined(stacks)
 
 
+class Scaled(Images):
+    """A stack times a number."""
+
+    def __init__(self, stack: Images, gain: float) -> None:
+        super().__init__(stack.location, stack.shape, np.float32)
+        self._stack = stack
+        self._gain = gain
+
+    @property
+    def working_memory(self) -> int:
+        return self._stack.working_memory
+
+    def name_of(self, view: int) -> str:
+        return self._stack.name_of(view)
+
+    def _origin(self) -> Iterable[object]:
+        return self._stack.fingerprint(), self._gain
+
+    def _read_run(self, views: slice, part: Part, images: NDArray) -> None:
+        self._stack._read_run(views, part, images)
+        images *= self._gain
+
+
 class Reordered(Images):
     """A stack whose three axes are stored in the order `axes`, such as ("row", "view", "column")."""
 

@@ -121,7 +121,8 @@ def _choose_in_folder(folder: Location, hints: Hints) -> tuple[Reader, Location]
         raise InputError(f"{folder} holds several scans: {', '.join(file.name for file in files[:6])}. Name one.")
     if not files or files[0].is_folder():
         return _PICTURE_FOLDER, folder
-    return _choose(files[0], hints)
+    reader, file = _choose(files[0], hints)
+    return replace(reader, open=reader.open_in_folder or reader.open), file
 
 
 def _has_own_views(folder: Location) -> bool:

@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from volrecon._errors import InputError
-from volrecon._formats.contents import Contents
+from volrecon._formats.contents import Contents, ScanPart, of_parts
+from volrecon._formats.images import AbsentImages
 from volrecon._formats.location import Location
 from volrecon._formats.readers.headers import Header, has_section
-from volrecon._formats.readers.parts import ScanPart, join_parts, warn_of_other_parts
 from volrecon._formats.readers.reader import Hints, Reader, stem_of
 from volrecon._formats.tables import read_numbers
 
@@ -19,36 +19,50 @@ _SAME_PITCH = 0.005
 _MOST_DEGREES = 400  # of a round scan from one camera position
 
 
-def open_bruker(location: Location, _: Hints) -> Contents:
-    header = Header(location)
-    count = _part_count(header)
-    if count == 1:
-        return _open_circle(header)
-    if not _PART.fullmatch(header.stem) and (parts := connected_parts(header)):
-        return join_parts(parts)
+def open_bruker(location: Location, hints: Hints) -> Contents:
+    """A part's own log stands for that part alone, and a connected scan's log for all of it."""
+    is_part = _PART.fullmatch(stem_of(location))
+    return _open_one(Header(location)) if is_part else _open_all(location, hints)
+
+
+def _open_one(header: Header) -> Contents:
     contents = _open_circle(header)
-    number = header.number(_SCAN, "Current scan number", 1)
-    warn_of_other_parts(contents, f"part {number:g} of {count} connected scans")
+    if (count := _part_count(header)) > 1:
+        number = header.number(_SCAN, "Current scan number", 1)
+        contents.warn_of_other_parts(f"part {number:g} of {count} connected scans")
     return contents
+
+
+def _open_all(location: Location, _: Hints) -> Contents:
+    header = Header(location)
+    parts = _connected_parts(header)
+    if len(parts) < 2:
+        return _open_one(header)
+    if len(parts) < _part_count(header):
+        parts[0].contents.warn_of_other_parts(f"only {len(parts)} of {_part_count(header)} connected scans")
+    return of_parts(parts)
 
 
 def _part_count(header: Header) -> int:
     return max(1, int(header.number(_SCAN, "Number of connected scans", 1)))
 
 
-def connected_parts(header: Header) -> list[ScanPart]:
-    """The parts of the connected scan that `header` belongs to, with their heights; none unless several are there."""
-    match = _PART.fullmatch(header.stem)
-    stem = match[1] if match else header.stem
-    pattern = re.compile(re.escape(stem) + r"~[0-9]{2}\.log", re.IGNORECASE)
+def _scan_name(log: Location) -> str:
+    part = _PART.fullmatch(stem_of(log))
+    return part[1] if part else stem_of(log)
+
+
+def _connected_parts(header: Header) -> list[ScanPart]:
+    """Those parts of the scan that `header` belongs to whose images are there, with their heights."""
+    pattern = re.compile(re.escape(_scan_name(header.location)) + r"~[0-9]{2}\.log", re.IGNORECASE)
     folder = header.location.parent
     logs = [Header(folder / name) for name in folder.names() if pattern.fullmatch(name)]
+    if _prefix(header) not in map(_prefix, logs):  # the scan's own log is a copy of the first part's
+        logs.insert(0, header)
     if len(logs) < 2:
         return []
-    parts = [ScanPart(log.location, _open_circle(log), _position(log)) for log in logs]
-    if len(parts) < _part_count(header):
-        warn_of_other_parts(parts[0].contents, f"only {len(parts)} of {_part_count(header)} connected scans")
-    return parts
+    parts = [ScanPart(log.location.name, _open_circle(log), _position(log)) for log in logs]
+    return [part for part in parts if not isinstance(part.contents.images, AbsentImages)]
 
 
 def _position(header: Header) -> float:
@@ -162,15 +176,18 @@ def _remark_on_camera(header: Header, pitch: float, contents: Contents) -> None:
 
 
 def _one_for_each_scan(logs: list[Location]) -> list[Location]:
-    """Without NRecon's copies, and without the parts of a connected scan whose own log is there."""
-    logs = [log for log in logs if not log.name.lower().endswith("_rec.log")]
-    stems = {stem_of(log) for log in logs}
-    return [log for log in logs if not ((part := _PART.fullmatch(stem_of(log))) and part[1] in stems)]
+    """Without NRecon's copies, and with one log for a connected scan."""
+    own = [log for log in logs if not log.name.lower().endswith("_rec.log")]
+    scans = sorted({_scan_name(log): log for log in reversed(own)}.values(), key=stem_of)
+    stems = set(map(stem_of, scans))
+    # A reference scan against drift has a log of its own, with the prefix of the scan that it serves.
+    return [log for log in scans if _prefix(Header(log)) not in stems - {stem_of(log)}]
 
 
 READER = Reader(
     recognises=lambda start: has_section(start, _SCAN),
     open=open_bruker,
+    open_in_folder=_open_all,
     header_endings=(".log",),
     one_for_each_scan=_one_for_each_scan,
 )

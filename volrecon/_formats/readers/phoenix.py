@@ -3,11 +3,11 @@
 import numpy as np
 
 from volrecon._errors import InputError
-from volrecon._formats.contents import Contents
+from volrecon._formats.contents import Contents, ScanPart, of_parts
 from volrecon._formats.location import Location
 from volrecon._formats.readers.headers import Header, has_section
-from volrecon._formats.readers.parts import warn_of_other_parts
-from volrecon._formats.readers.reader import Hints, Reader, partner_of
+from volrecon._formats.readers.numbering import pattern_of
+from volrecon._formats.readers.reader import Hints, Reader, partner_of, visible_names
 from volrecon._formats.text import decode, read_text
 
 _GEOMETRY = "Geometry"
@@ -16,9 +16,35 @@ _GEOMETRY = "Geometry"
 def open_phoenix(location: Location, _: Hints) -> Contents:
     header = Header(location)
     contents = _open_circle(header)
-    if header.number("Multiscan", "Active", 0.0):
-        warn_of_other_parts(contents, "one circle of a Multiscan")
+    if _is_multiscan(header):
+        contents.warn_of_other_parts("one circle of a Multiscan")
     return contents
+
+
+def _is_multiscan(header: Header) -> bool:
+    return bool(header.number("Multiscan", "Active", 0.0))
+
+
+def _multiscan_headers(locations: list[Location]) -> list[Header]:
+    """The headers, if they are the circles of one multiscan: of one geometry, each at its own height. Else none."""
+    headers = [Header(location) for location in locations]
+    if len(headers) < 2 or not all(_is_multiscan(header) and header.text("Axis", "YSample") for header in headers):
+        return []
+    heights = {header.number("Axis", "YSample") for header in headers}
+    scales = {round(header.positive(_GEOMETRY, "VoxelSizeX"), 6) for header in headers}
+    # Two objects may have been scanned alike, so the names too must differ only in their numbers.
+    names = {pattern_of(location.name) for location in locations}
+    return headers if len(heights) == len(headers) and len(scales) == len(names) == 1 else []
+
+
+def _open_in_folder(location: Location, hints: Hints) -> Contents:
+    folder = location.parent
+    headers = _multiscan_headers([folder / name for name in visible_names(folder) if name.lower().endswith(".pca")])
+    if not headers:
+        return open_phoenix(location, hints)
+    return of_parts(
+        [ScanPart(part.location.name, _open_circle(part), part.number("Axis", "YSample")) for part in headers]
+    )
 
 
 def _open_circle(header: Header) -> Contents:
@@ -105,5 +131,11 @@ def _open_from_table(location: Location, hints: Hints) -> Contents:
     return open_phoenix(header, hints)
 
 
-READER = Reader(recognises=lambda start: has_section(start, _GEOMETRY), open=open_phoenix, header_endings=(".pca",))
+READER = Reader(
+    recognises=lambda start: has_section(start, _GEOMETRY),
+    open=open_phoenix,
+    open_in_folder=_open_in_folder,
+    header_endings=(".pca",),
+    one_for_each_scan=lambda headers: headers[:1] if _multiscan_headers(headers) else headers,
+)
 TABLE_READER = Reader(recognises=lambda start: "datos|x" in decode(start[:512]).lower(), open=_open_from_table)

@@ -43,6 +43,7 @@ class Reader:
     container_endings: tuple[str, ...] = ()  # for a file that holds the views itself
     # Of several headers in one folder, one for each scan.
     one_for_each_scan: Callable[[list[Location]], list[Location]] = list
+    open_in_folder: Callable[[Location, Hints], Contents] | None = None  # where a folder means more than its header
     takes_dataset: bool = False
     takes_rtk_geometry: bool = False
     one_image_is_sinogram: bool = False  # its rows are the views
