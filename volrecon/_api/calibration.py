@@ -1,6 +1,6 @@
 """The `calibrate` command: all findings at once, and a sheet of trial slices."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,21 @@ from numpy.typing import NDArray
 from volrecon._api.reconstruction import run_request
 from volrecon._api.reference import takes
 from volrecon._api.request import check_request
+from volrecon._checks.advice import KEY_OF, Advice, contradiction
+from volrecon._checks.calibration import Calibration, fit_all
 from volrecon._drawing.preview import check_target, write_contact_sheet
 from volrecon._execution.progress import Progress, format_table
 from volrecon._execution.setup import RunSetup
+from volrecon._formats.geometry_file import check_saved_target, write_keys
 from volrecon._formats.location import Location, PathLike
-from volrecon._geometry.angles import usual_step
+from volrecon._geometry.angles import check_orbit, usual_step
 from volrecon._geometry.boxes import covering
 from volrecon._geometry.orbit import TURN
 from volrecon._options.declaration import checked
 from volrecon._options.groups import CalibrationOptions, RunOptions
 from volrecon._scan import resolution
 from volrecon._scan.data import ScanData
+from volrecon._scan.examination import Subject, upright_orbit
 from volrecon._scan.scan import Scan, data_of
 from volrecon._scan.views import ForgivingViews
 
@@ -30,11 +34,15 @@ _TRIAL_KEYS = ("beam", "detector", "pixel_size", "feed_per_turn", "source_to_axi
 
 
 @takes(CalibrationOptions, RunOptions)
-def calibrate(scan: Scan, sheet: PathLike | None = None, *, step: float = 1.0, verbose: bool = False) -> dict[str, Any]:
-    """Find the axis, the detector's roll and the air level from a small part of a scan.
+def calibrate(
+    scan: Scan, sheet: PathLike | None = None, *, step: float = 1.0, save: PathLike | None = None, verbose: bool = False
+) -> dict[str, Any]:
+    """Fit the geometry and the air level to a small part of a scan.
 
-    Returns axis_column, axis_confidence (0 to 1), looks_reversed and warnings; on a full circle of a cone beam also
-    detector_roll and roll_confidence; and for intensities air_level, air_drift and air_confidence.
+    Returns axis_column, axis_confidence (0 to 1), looks_reversed and warnings. Those of detector_roll (with
+    roll_confidence), detector_slant, source_to_detector and feed_per_turn that the scan determines follow, each with
+    its standard error in `uncertainties`; `undetermined` lists the others. For intensities there are also air_level,
+    air_drift and air_confidence.
 
     Arguments:
       scan: as for `reconstruct`.
@@ -43,29 +51,83 @@ def calibrate(scan: Scan, sheet: PathLike | None = None, *, step: float = 1.0, v
     options = checked(CalibrationOptions, locals())
     if sheet is not None:
         check_target(Location.of(sheet))
-    figures: dict[str, object] = {}
-    notes = []
-    warnings: list[str] = []
+    if options.save is not None:
+        check_saved_target(Location.of(options.save))
     with resolution.quick_to_read(data_of(scan)) as data:
-        if data.source.flat_field is not None:
-            air = resolution.find_air_level(data)
-            figures.update(air_level=air.level, air_drift=air.drift, air_confidence=air.confidence)
-            notes.append(air.note)
-            warnings += air.warnings
-        data = resolution.resolve_air(data)
-        axis = resolution.find_axis(data)
-        column = axis.estimate.value
-        figures.update(axis_column=column, axis_confidence=axis.estimate.confidence, looks_reversed=axis.looks_reversed)
-        notes.append(axis.note)
-        warnings += axis.warnings
-        if resolution.can_find_roll(data):
-            roll = resolution.find_detector_roll(data, column)
-            figures.update(detector_roll=roll.value, roll_confidence=roll.confidence)
-            notes.append(resolution.describe_roll(roll))
-        Progress(verbose).say(format_table({"scan": data.summary(), "found": notes, "warning": warnings}))
+        findings = _find(data)
+        table = {"scan": data.summary(), "found": findings.notes, "warning": findings.warnings}
+        Progress(verbose).say(format_table(table))
+        if options.save is not None:
+            write_keys(Location.of(options.save), findings.scan.keys, [*findings.notes, *findings.warnings])
         if sheet is not None:
-            _write_sheet(data, column + options.step * (np.arange(_TRIALS) - _TRIALS // 2), Location.of(sheet))
-    return {**figures, "warnings": warnings}
+            middle = upright_orbit(findings.scan).column_at(0.0)
+            _write_sheet(findings.scan, middle + options.step * (np.arange(_TRIALS) - _TRIALS // 2), Location.of(sheet))
+    return {**findings.figures, "warnings": findings.warnings}
+
+
+@dataclass
+class _Findings:
+    scan: ScanData  # with all that fits
+    figures: dict[str, object] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _find(scan: ScanData, is_turned: bool = False) -> _Findings:
+    findings = _Findings(resolution.resolve_air(scan))
+    if scan.source.flat_field is not None:
+        air = resolution.find_air_level(scan)
+        findings.figures.update(air_level=air.level, air_drift=air.drift, air_confidence=air.confidence)
+        findings.notes.append(air.note)
+        findings.warnings += air.warnings
+    if "detector_shifts" in scan.unknown:
+        findings.scan = resolution.resolve(scan)
+    subject = Subject.of(findings.scan)
+    check_orbit(replace(subject.examination.orbit, column_offset=0.0))
+    calibration = fit_all(subject.examination)
+    verdict = calibration.verdict
+    advice = subject.advice(verdict)
+    remedies = advice.remedies()
+    if verdict.best.is_transposed and not is_turned:
+        findings = _find(scan.reoriented(remedies[0].changes), is_turned=True)
+        findings.warnings.insert(0, f"{remedies[0].advised().text} All the figures are for the views so turned.")
+        findings.figures["axis_confidence"] = verdict.confidence(is_mended=False)
+        return findings
+    gross = [remedy for remedy in remedies if remedy.rivals or {"span", "unit"} & set(remedy.mistakes)]
+    findings.warnings += [finding.text for finding in (*(one.advised() for one in gross), *contradiction(verdict))]
+    _add_estimates(findings, calibration, advice, is_mended=not gross)
+    changes = {name: value for remedy in remedies for name, value in remedy.changes.items()}
+    if "slant" in verdict.mistakes:
+        changes["detector_slant"] = advice.value("slant")
+    if "axis" in calibration.estimates:
+        changes["axis_column"] = advice.value("axis")
+    findings.scan = findings.scan.with_keys(**changes)
+    return findings
+
+
+def _add_estimates(findings: _Findings, calibration: Calibration, advice: Advice, is_mended: bool) -> None:
+    verdict = calibration.verdict
+    findings.figures.update(
+        axis_column=advice.value("axis"), axis_confidence=0.0, looks_reversed=verdict.best.is_reversed
+    )
+    errors = {}
+    for name, estimate in calibration.estimates.items():
+        value = -estimate.value if name == "feed" and verdict.best.is_reversed else estimate.value
+        confidence = None
+        if name in resolution.PIXELS_A_UNIT:
+            confidence = verdict.confidence(is_mended, estimate.error * resolution.PIXELS_A_UNIT[name])
+            findings.figures[f"{name}_confidence"] = confidence
+        findings.figures[KEY_OF[name]] = value
+        errors[KEY_OF[name]] = estimate.error
+        findings.notes.append(resolution.describe(name, value, estimate.error, confidence))
+    undetermined = [KEY_OF[name] for name in calibration.undetermined]
+    if advice.orbit.beam == "cone" and not advice.orbit.curved:
+        undetermined.append("detector_tilt")  # it distorts a ray and its opposite alike
+    findings.figures.update(uncertainties=errors, undetermined=undetermined)
+    if undetermined:
+        findings.notes.append(f"this scan cannot determine {', '.join(undetermined)}")
+    if "axis" in calibration.undetermined:
+        findings.warnings.append(f"low confidence in axis_column: the views cannot tell, as {verdict.obstacle}.")
 
 
 def _write_sheet(scan: ScanData, columns: NDArray, sheet: Location) -> None:
@@ -75,7 +137,7 @@ def _write_sheet(scan: ScanData, columns: NDArray, sheet: Location) -> None:
 
 def _trials(scan: ScanData, columns: NDArray) -> list[NDArray]:
     """The middle slice for each axis, from rows or turns that are read once."""
-    orbit = resolution.upright_orbit(scan)
+    orbit = upright_orbit(scan)
     views = np.argsort(orbit.angles)[:: max(1, int(TURN / usual_step(orbit.angles) / _VIEWS_A_TURN))]
     if orbit.is_helix:
         views = views[np.abs(orbit.angles[views] - np.median(orbit.angles)) < 1.6 * TURN]
@@ -93,6 +155,6 @@ def _trials(scan: ScanData, columns: NDArray) -> list[NDArray]:
     height = float(orbit.rise * (orbit.angles[views] - orbit.angles[views[0]]).mean())
     if orbit.beam != "cone":
         height += row_offset
-    grid = {"shape": (1, side, side), "voxel_size": width / side, "grid_center": (height, 0, 0)}
+    grid = {"shape": (1, side, side), "voxel_size": width / side, "grid_center": (height, 0, 0), "check": False}
     trials = (Scan(images, {**keys, "axis_column": column}) for column in columns.tolist())
     return [run_request(check_request(trial, grid), None, RunSetup())[0] for trial in trials]

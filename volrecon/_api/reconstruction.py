@@ -68,6 +68,8 @@ def reconstruct(
     binning: "int | Numbers | None" = None,
     extend_views: float | None = None,
     hounsfield: bool | float = False,
+    check: bool = True,
+    strict: bool = False,
     client: "Client | None" = None,
     workers: int | None = None,
     memory: str | float | None = None,

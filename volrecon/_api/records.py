@@ -42,7 +42,7 @@ def heading(reconstruction: Reconstruction) -> Table:
     method = f"{request.method.name}: {request.method.reason}"
     return {
         "scan": [f"{scan.label}: {scan.summary()}", *scan.notes],
-        "geometry": [reconstruction.geometry.describe(), *scan.found_notes],
+        "geometry": [reconstruction.geometry.describe(), *scan.found_notes, *request.report.notes],
         "corrections": [*listed(request.corrections.identity()), *request.corrections.notes],
         "method": [method, *reconstruction.plan.notes, *listed(request.used_settings)],
         "grid": [describe_grid(grid.shape, grid.voxel_size, request.length_unit), f"{extent} {request.length_unit}"],
@@ -56,6 +56,7 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
     findings = Findings()
     for report in reports.values():
         findings.merge(report.findings)
+    is_circle = isinstance(scan.geometry, Orbit) and not scan.geometry.is_helix
     return {
         "version": __version__,
         "input": scan.label,
@@ -71,6 +72,7 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
             *scan.notes,
             reconstruction.geometry.describe(),
             *scan.found_notes,
+            *request.report.notes,
             *request.corrections.notes,
             *reconstruction.plan.notes,
             *findings.remarks,
@@ -78,9 +80,12 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
         "solution": findings.remarks,
         "warnings": [
             *reconstruction.warnings,
-            *findings.warnings(reconstruction.plan.outer_edges),
+            *findings.warnings(
+                reconstruction.plan.outer_edges, request.report.air, request.report.empty_views, is_circle
+            ),
             *_coverage_warnings(reconstruction, reports),
         ],
+        "check": request.report.record(),
         "uncovered_voxels": reports[VOLUME].uncovered,
         "repaired_pixels": findings.repaired_pixels,
         "residuals": reports[ITERATIONS].residuals if ITERATIONS in reports else [],

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, TypeVar
 
 from volrecon._methods.registry import METHODS, MethodOptions, methods_with
 from volrecon._options.declaration import Option, options_of
-from volrecon._options.groups import CorrectionOptions, GridOptions, Settings, ViewOptions
+from volrecon._options.groups import CheckOptions, CorrectionOptions, GridOptions, Settings, ViewOptions
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # What decides a volume, beside the scan: the same names in Python, on the command line and in a batch file.
-VOLUME_GROUPS = (ViewOptions, MethodOptions, Settings, GridOptions, CorrectionOptions)
+VOLUME_GROUPS = (ViewOptions, MethodOptions, Settings, GridOptions, CorrectionOptions, CheckOptions)
 
 
 def explanation(option: Option) -> str:

@@ -4,13 +4,14 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._api.opening import select_views
+from volrecon._checks.report import Report
 from volrecon._corrections.chain import Chain
 from volrecon._corrections.correction import ScanFacts
 from volrecon._engines.user_window import UserWindow
@@ -29,7 +30,8 @@ from volrecon._methods.registry import METHODS, MethodOptions, check_settings
 from volrecon._methods.selection import Choice, choose, plan_method
 from volrecon._options import kinds
 from volrecon._options.declaration import checked, options_of
-from volrecon._options.groups import CorrectionOptions, GridOptions, Settings
+from volrecon._options.groups import CheckOptions, CorrectionOptions, GridOptions, Settings
+from volrecon._scan.checking import check_scan
 from volrecon._scan.data import ScanData, geometry_digest
 from volrecon._scan.gaps import check_gaps
 from volrecon._scan.normalisation import flats_over_time
@@ -49,6 +51,9 @@ class Request:
     settings: Settings
     grid: GridRequest
     started: float  # on the performance counter
+    correction_options: CorrectionOptions
+    checks: CheckOptions
+    report: Report = field(default_factory=Report)  # of the check, once it is made
 
     @property
     def length_unit(self) -> str:
@@ -141,15 +146,21 @@ def check_request(scan: Scan, arguments: Mapping[str, object], may_be_absent: bo
     started = time.perf_counter()
     with _errors_about(data_of(scan, may_be_absent)):
         data = data_of(select_views(scan, arguments), may_be_absent)
-        facts = ScanFacts(
-            data.geometry, data.contents.water, partial(flats_over_time, data.contents, data.source.flat_field)
-        )
-        corrections = Chain.make(checked(CorrectionOptions, _with_tables_read(arguments)), facts)
+        options = checked(CorrectionOptions, _with_tables_read(arguments))
+        corrections = _chain(options, data)
+        checks = checked(CheckOptions, arguments)
+        if checks.strict and not checks.check:
+            raise InputError("--strict acts on the check, which --no-check skips. Give one of them.")
         method = choose(corrections.geometry(data.geometry), checked(MethodOptions, arguments).method)
         settings = check_settings(method.name, arguments)
         if callable(settings.filter):
             settings = replace(settings, filter=UserWindow(settings.filter))
-        return Request(data, corrections, method, settings, grid_request(arguments), started)
+        return Request(data, corrections, method, settings, grid_request(arguments), started, options, checks)
+
+
+def _chain(options: CorrectionOptions, scan: ScanData) -> Chain:
+    flats = partial(flats_over_time, scan.contents, scan.source.flat_field)
+    return Chain.make(options, ScanFacts(scan.geometry, scan.contents.water, flats))
 
 
 def _with_tables_read(arguments: Mapping[str, object]) -> dict[str, object]:
@@ -167,13 +178,26 @@ def plan_unseen(request: Request) -> Reconstruction:
 
 
 def plan_reconstruction(request: Request) -> Reconstruction:
-    """Resolves the geometry, tries the corrections on a few views, and asks the method for its plan."""
+    """Checks the scan, resolves its geometry, tries the corrections on a few views, and asks the method for a plan."""
     with _errors_about(request.scan):
         gaps = check_gaps(request.scan)
+        request = _checked_against_views(request)
         scan = resolve(_with_corrected_flats(request))
         glance = replace(scan.source, corrections=request.corrections.without_surveys())
         warnings = [*gaps, *_rehearse(glance)]
         return _planned(request, scan, replace(request.grid, look=partial(_look, glance)), warnings)
+
+
+def _checked_against_views(request: Request) -> Request:
+    if not request.checks.check:
+        return request
+    result = check_scan(request.scan, request.correction_options)
+    doubts = [*result.report.warnings, *resolve(result.scan).found_warnings]
+    if request.checks.strict and doubts:
+        raise InputError(f"the check has doubts, and --strict is set: {' Also, '.join(doubts)}")
+    if result.scan is not request.scan:
+        request = replace(request, scan=result.scan, corrections=_chain(request.correction_options, result.scan))
+    return replace(request, report=result.report)
 
 
 def _with_corrected_flats(request: Request) -> ScanData:
@@ -198,4 +222,6 @@ def _look(source: ViewSource, view: int) -> NDArray:
 def _planned(request: Request, scan: ScanData, grid: GridRequest, warnings: list[str]) -> Reconstruction:
     geometry = request.corrections.geometry(scan.geometry)
     plan = plan_method(request.method.name, geometry, grid, request.settings)
-    return Reconstruction(request, scan, geometry, plan, [*scan.warnings, *warnings, *plan.warnings])
+    return Reconstruction(
+        request, scan, geometry, plan, [*scan.warnings, *request.report.warnings, *warnings, *plan.warnings]
+    )

@@ -112,6 +112,8 @@ def calibrate(options: Namespace) -> None:
     scan = open_with(options.input, vars(options))
     volrecon.calibrate(scan, options.sheet, verbose=True, **vars(_given(options, CalibrationOptions)))
     _say_written(options.sheet)
+    if options.save:
+        _say_written(options.save)
 
 
 def info(options: Namespace) -> None:

@@ -78,7 +78,7 @@ COMMANDS = {
     ),
     "calibrate": Command(
         "calibrate",
-        "find the axis, the detector's roll and the air level",
+        "fit the axis, the detector's pose, the feed and the air level",
         [_SCAN, Argument("sheet", "PNG", "for the trial slices", is_optional=True, default="calibration.png")],
         [groups.CalibrationOptions, *_OPENING],
     ),

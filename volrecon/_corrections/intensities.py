@@ -46,13 +46,15 @@ def find_air(samples: NDArray) -> tuple[NDArray, bool]:
     """
     _, rows, columns = samples.shape
     samples = np.where(invalid(samples), np.float32(10), samples)
-    height, width = max(1, rows // 16), max(1, columns // 32)
+    height = max(1, rows // 16)
+    width = max(1, columns // 32)
     across = [slice(start, start + width) for start in (*range(0, columns - width, width), columns - width)]
     tiles = [(slice(start, start + height), part) for start in range(0, rows - height + 1, height) for part in across]
     levels = np.array([np.median(samples[(slice(None), *tile)], axis=(1, 2)) for tile in tiles])
     levels -= np.percentile(levels, 5, axis=0)
     is_side = np.array([min(part.start, columns - part.stop) < 2 * width for _, part in tiles])
-    usual, worst = levels.mean(axis=1), levels.max(axis=1)
+    usual = levels.mean(axis=1)
+    worst = levels.max(axis=1)
     best = int(np.where(is_side, worst, np.inf).argmin())
     noise = float(levels[best].std())
     is_air = is_side & (usual <= usual[best] + noise + 0.003) & (worst <= worst[best] + 4 * noise + 0.003)
@@ -77,7 +79,8 @@ def fill_along_rows(image: NDArray) -> NDArray:
     bad = invalid(image)
     hopeless = np.asarray(bad.all(axis=1))
     for row in np.flatnonzero(bad.any(axis=1) & ~hopeless):
-        good, holes = np.flatnonzero(~bad[row]), np.flatnonzero(bad[row])
+        good = np.flatnonzero(~bad[row])
+        holes = np.flatnonzero(bad[row])
         image[row, holes] = np.interp(holes, good, image[row, good])
     return hopeless
 
@@ -87,7 +90,8 @@ def looks_like_line_integrals(samples: NDArray) -> bool:
     if samples.dtype.kind != "f" or invalid(samples).mean() > 0.5:
         return False
     values = np.where(invalid(samples), 0, samples)
-    peak, sides = float(values.max()), min(abs(float(values[..., edge].mean())) for edge in (0, -1))
+    peak = float(values.max())
+    sides = min(abs(float(values[..., edge].mean())) for edge in (0, -1))
     # A transmission image in a dark frame is also zero at the sides, but most of the rest is close to 1.
     could_be_transmission = 0 < peak < 1.5 and np.mean(np.abs(values[values > 0.05 * peak] - 1) < 0.03) > 0.2
     return 0 < peak < 50 and sides < 0.03 * peak and not could_be_transmission

@@ -1,5 +1,6 @@
 """Views of a rolled, tilted or wobbling detector, resampled to the upright detector of an orbit."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,12 +34,14 @@ class Upright:
         return bool(reach > _NEGLIGIBLE * min(self.orbit.pixel_at_axis, self.orbit.row_pitch))
 
     def _landings(self, view: int, rows: slice) -> tuple[NDArray, NDArray]:
-        orbit, path = self.orbit, self.path
+        orbit = self.orbit
+        path = self.path
         source, middle, column_step, row_step = path.vectors[view]
         normals, radii = path.normals(slice(view, view + 1))
         pitch = float(length(column_step))
         to_detector = np.linalg.inv(np.stack([column_step, row_step, pitch * normals[0]], axis=1)).T
-        fan_angles, radius = orbit.fan_angle(orbit.us)[:, None], orbit.radii[view]
+        fan_angles = orbit.fan_angle(orbit.us)[:, None]
+        radius = orbit.radii[view]
         level = radius * np.tan(fan_angles) * frames(orbit.angles[view])[0] + orbit.heights[view] * UP - source
         up = radius / np.cos(fan_angles) / orbit.level_distance(orbit.us)[:, None] * UP
         places = np.empty((2, rows.stop - rows.start, orbit.columns))
@@ -48,8 +51,29 @@ class Upright:
 
     def resample(self, view: int, rows: slice, read: Callable[[slice], NDArray]) -> NDArray:
         """The upright `rows` of a view; `read` gives rows of the measured one."""
-        at_rows, at_columns = self._landings(view, rows)
-        needed = covering(at_rows.min() - 1, at_rows.max() + 1, self.path.rows)
-        image = np.empty(at_rows.shape, np.float32)
-        sample_image(read(needed), needed.start, at_rows, at_columns, image)
-        return image
+        return _sampled(*self._landings(view, rows), self.path.rows, read)
+
+
+@dataclass(frozen=True)
+class Straightened:
+    """The same for a parallel or fan beam, whose `measured` detector is rolled or shifted in its own plane."""
+
+    measured: Orbit
+    orbit: Orbit
+
+    def resample(self, view: int, rows: slice, read: Callable[[slice], NDArray]) -> NDArray:
+        measured = self.measured
+        row_shift, column_shift = (0.0, 0.0) if measured.shifts is None else measured.shifts[view]
+        cos, sin = math.cos(measured.roll), math.sin(measured.roll)
+        us = self.orbit.us[None]
+        vs = self.orbit.vs[rows, None]
+        at_rows = measured.row_at(vs * cos - us * sin - row_shift)
+        at_columns = measured.column_at(us * cos + vs * sin - column_shift)
+        return _sampled(at_rows, at_columns, measured.rows, read)
+
+
+def _sampled(at_rows: NDArray, at_columns: NDArray, row_count: int, read: Callable[[slice], NDArray]) -> NDArray:
+    needed = covering(at_rows.min() - 1, at_rows.max() + 1, row_count)
+    image = np.empty(at_rows.shape, np.float32)
+    sample_image(read(needed), needed.start, at_rows, at_columns, image)
+    return image

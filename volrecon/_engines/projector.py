@@ -119,7 +119,7 @@ class Projector:
     def is_upright(self) -> NDArray:
         """For each view, whether its columns run straight up, which the vector kernel needs."""
         if isinstance(self.geometry, Orbit):
-            return np.ones(self.geometry.shape[0], bool)
+            return np.full(self.geometry.shape[0], self.geometry.is_upright)
         x, y, z = self.geometry.row_steps.T
         has_upright_columns = np.hypot(x, y) < _UPRIGHT * z
         has_level_rows = np.abs(self.geometry.column_steps[:, 2]) < _UPRIGHT * z

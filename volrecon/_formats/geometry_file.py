@@ -1,9 +1,12 @@
 """The geometry file, and the same keys given in Python."""
 
+import json
 import os
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._errors import InputError
@@ -11,9 +14,10 @@ from volrecon._formats.location import Location, PathLike
 from volrecon._formats.readers.raw import read_small_npy
 from volrecon._formats.tables import read_numbers
 from volrecon._formats.text import read_toml
-from volrecon._geometry.keys import check_names
+from volrecon._geometry.keys import KEYS, check_names, is_auto
 
 GeometrySource = PathLike | Mapping[str, Any] | None
+_SAVED = "# Saved by volrecon calibrate."
 
 
 def read_keys(geometry: GeometrySource) -> tuple[dict[str, Any], str]:
@@ -33,7 +37,7 @@ def with_files_read(keys: Mapping[str, Any], folder: Location, source: str) -> d
     except InputError as problem:
         raise InputError(f"{source}: {problem}") from None
     for name, per_view in (("angles", 1), ("vectors", 12), ("detector_shifts", 2)):
-        if isinstance(keys.get(name), str | os.PathLike):
+        if isinstance(keys.get(name), str | os.PathLike) and not (name == "detector_shifts" and is_auto(keys[name])):
             numbers = read_table(folder / os.fspath(keys[name]).strip(), per_view, name)
             read[name] = numbers.reshape(-1) if per_view == 1 and numbers.shape[1:] == (1,) else numbers
     return read
@@ -43,3 +47,24 @@ def read_table(location: Location, per_view: int, quantity: str) -> NDArray:
     if not (location.name.lower().endswith(".npy") and location.exists()):
         return read_numbers(location, per_view, quantity)
     return read_small_npy(location)
+
+
+def check_saved_target(target: Location) -> None:
+    if target.exists() and (target.is_folder() or not target.read_bytes().startswith(_SAVED.encode())):
+        raise InputError(f"{target} exists and was not saved by volrecon calibrate. Choose another name.")
+
+
+def write_keys(target: Location, keys: Mapping[str, object], remarks: Sequence[str]) -> None:
+    """A geometry file that needs no other: what has a value for each view is written out."""
+    lines = [_SAVED, *(f"# {line}" for remark in remarks for line in textwrap.wrap(remark, 110))]
+    lines += [f"{name} = {_as_toml(keys[name])}" for name in KEYS if name in keys]
+    try:
+        target.write_bytes("\n".join([*lines, ""]).encode())
+    except OSError as problem:
+        raise InputError(f"{target} cannot be written: {problem}.") from None
+
+
+def _as_toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{name} = {_as_toml(item)}" for name, item in value.items()) + " }"
+    return "\n    ".join(textwrap.wrap(json.dumps(np.asarray(value).tolist()), 110, break_on_hyphens=False))

@@ -13,6 +13,7 @@ _SAME_ANGLE = 1e-6
 _NOTABLE_GAP = math.radians(5)  # a narrower one is no opening, and worth no warning
 _OPENING_RATIO = 2.5  # an opening is this many times wider than the other gaps
 _STREAKING_RATIO = 6  # a gap this many times the usual one shows as streaks
+_ENOUGH_DIRECTIONS = 120  # in half a turn
 _FOCAL_SPOTS = 4  # the most places that a flying focal spot takes in turn
 _FINEST_STEP = 0.06  # degrees; a finer step may be one in radians
 
@@ -88,10 +89,14 @@ def gap_warnings(widest: float, usual: float) -> list[str]:
 
 
 def sparsity_warnings(orbit: Orbit, voxel_size: float) -> list[str]:
-    """Full sampling takes pi / 2 directions for each voxel across the field. Streaks show below a quarter of that."""
+    """Full sampling takes pi / 2 directions for each voxel across the field. Few scans have that many.
+
+    Streaks fade as the directions grow in number, whatever the grid. So a scan is called sparse below a quarter of
+    full sampling only if it has under 120 directions, or one for every 16 voxels.
+    """
     across = 2 * orbit.radius_seen(orbit.long_side) / max(voxel_size, orbit.pixel_at_axis)
     step = usual_step(orbit.angles) if orbit.is_helix else find_arc(orbit.angles, TURN).usual_gap
-    if math.pi / step >= math.pi / 8 * across:
+    if math.pi / step >= min(math.pi / 8 * across, max(_ENOUGH_DIRECTIONS, across / 16)) - 1e-6:
         return []
     return [
         f"there are too few views for this grid: they are {math.degrees(step):.3g} degrees apart, and {across:.0f} "

@@ -55,6 +55,16 @@ def fit_orbit(path: FreePath) -> Orbit | None:
     return None if placed is None else _fit_detector(placed, path, is_turned)
 
 
+def upright_part(orbit: Orbit) -> Orbit | None:
+    """The upright detector that all views of a rolled or shifting one fill; None if that is under half of it."""
+    ends = np.array([-0.5, 0, 0.5])
+    own_us = orbit.column_offset + ends[None] * (orbit.columns - 1) * orbit.column_pitch
+    own_vs = orbit.row_offset + ends[:, None] * (orbit.rows - 1) * orbit.row_pitch
+    views = range(1 if orbit.shifts is None else len(orbit.angles))
+    places = np.array([np.broadcast_arrays(*orbit.pixel_places(view, own_us, own_vs)) for view in views])
+    return _filled_detector(replace(orbit, roll=0.0, shifts=None), places[:, 0], places[:, 1])
+
+
 def _faces_the_axis(path: FreePath, along: NDArray, upward: NDArray) -> bool:
     """Whether every detector is about upright and about square to `along`, the direction of its central ray."""
     normals, _ = path.normals()
@@ -91,7 +101,11 @@ def _fit_detector(orbit: Orbit, path: FreePath, is_turned: bool) -> Orbit | None
     points = path.points(slice(None), end_rows, end_columns)
     if is_turned:
         points = points.swapaxes(1, 2)
-    us, vs = _seen_from_orbit(orbit, path, points)
+    return _filled_detector(orbit, *_seen_from_orbit(orbit, path, points))
+
+
+def _filled_detector(orbit: Orbit, us: NDArray, vs: NDArray) -> Orbit | None:
+    """From where each view's corners and middles lie, [view, 3, 3]."""
     rows, row_offset = _common_part(vs, orbit.rows, orbit.row_pitch)
     columns, column_offset = _common_part(us.swapaxes(1, 2), orbit.columns, orbit.column_pitch)
     if rows < orbit.rows / 2 or columns < orbit.columns / 2:

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ _ORBIT_KEYS = (  # those that vectors take the place of
     "detector_offset",
     "axis_column",
     "detector_roll",
+    "detector_slant",
+    "detector_tilt",
     "detector_shifts",
 )
 _VECTOR_KEYS = ("vectors", "detector_radius")
@@ -32,7 +34,7 @@ _ORIENTATION_KEYS = ("transpose", "flip_rows", "flip_columns")
 KEYS = ("beam", "detector", *_ORBIT_KEYS, *_VECTOR_KEYS, *_ORIENTATION_KEYS, "values", "air_level")
 Keys = Mapping[str, Any]  # whatever TOML, JSON or a caller gave; each value is checked where it is read
 
-_MOST_ROLL = 10  # degrees
+MOST_TURN = 10  # degrees of a detector's roll, slant or tilt
 _LEAST_MOVE = 1e-3  # degrees between logged angles
 
 
@@ -125,18 +127,43 @@ def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
     return _misaligned(orbit, keys)
 
 
+def detector_turns(keys: Keys) -> tuple[float, float, float]:
+    """The roll, the slant and the tilt in degrees."""
+
+    def turn(name: str) -> float:
+        degrees = values.number(name, keys.get(name, 0))
+        if abs(degrees) >= MOST_TURN:
+            raise InputError(f"{name} must be less than {MOST_TURN} degrees. Describe such a detector with vectors.")
+        return degrees
+
+    roll = 0.0 if is_auto(keys.get("detector_roll")) else turn("detector_roll")
+    return roll, turn("detector_slant"), turn("detector_tilt")
+
+
+def detector_shifts(keys: Keys, views: int) -> NDArray:
+    """[view, (row, column)] in mm."""
+    if "detector_shifts" not in keys or is_auto(keys["detector_shifts"]):
+        return np.zeros((views, 2))
+    shifts = values.finite_array(keys["detector_shifts"])
+    if shifts.shape != (views, 2):
+        raise InputError('detector_shifts must be a row and a column shift in mm for each view, or "auto".')
+    return shifts
+
+
 def _misaligned(orbit: Orbit, keys: Keys) -> Geometry:
-    given_roll = keys.get("detector_roll", 0)
-    roll = 0.0 if is_auto(given_roll) else values.number("detector_roll", given_roll)
-    shifts = values.finite_array(keys.get("detector_shifts", np.zeros((len(orbit.angles), 2))))
-    if shifts.shape != (len(orbit.angles), 2):
-        raise InputError("detector_shifts must be a row and a column shift in mm for each view.")
-    if not (roll or shifts.any()):
+    roll, slant, tilt = detector_turns(keys)
+    shifts = detector_shifts(keys, len(orbit.angles))
+    if (slant or tilt) and (orbit.beam != "cone" or orbit.curved):
+        raise InputError("detector_slant and detector_tilt are for a cone beam on a flat detector.")
+    if orbit.beam == "fan" and (roll or is_auto(keys.get("detector_roll"))):
+        raise InputError("detector_roll is for parallel and cone beams: in a fan beam each row is a slice of its own.")
+    if not (roll or slant or tilt or shifts.any()):
         return orbit
-    if orbit.beam != "cone" or abs(roll) >= _MOST_ROLL:
-        raise InputError("detector_roll, of less than 10 degrees, and detector_shifts are for cone beams only.")
+    if orbit.beam != "cone":
+        return replace(orbit, roll=math.radians(roll), shifts=shifts if shifts.any() else None)
     _, central_rays = frames(orbit.angles)
-    return FreePath.from_orbit(orbit).rolled(central_rays, roll, shifts)
+    path = FreePath.from_orbit(orbit).rolled(central_rays, roll, shifts)
+    return path.leaned(orbit, slant, tilt) if slant or tilt else path
 
 
 def is_auto(value: object) -> bool:

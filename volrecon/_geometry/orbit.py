@@ -36,6 +36,10 @@ class Orbit:
     feed: float = 0.0  # for a turn
     z_start: float = 0.0
     wobble: NDArray | None = None  # each view's departure from the radius and from the height
+    # A parallel or fan beam's detector may be out of true in its own plane. Only `rays` and `pixel_places` heed that;
+    # the methods are given an upright orbit and resampled views. A cone beam's is a FreePath.
+    roll: float = 0.0  # by which rising columns turn towards +z, about the central ray
+    shifts: NDArray | None = None  # a further (row, column) offset for each view
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -44,6 +48,10 @@ class Orbit:
     @property
     def is_helix(self) -> bool:
         return self.feed != 0
+
+    @property
+    def is_upright(self) -> bool:
+        return not self.roll and self.shifts is None
 
     @property
     def rise(self) -> float:
@@ -155,14 +163,24 @@ class Orbit:
         distance = np.hypot(across, depth) if self.curved else depth
         return self.u_at(fan_angle), distance
 
+    def pixel_places(self, view: int, us: NDArray, vs: NDArray) -> tuple[NDArray, NDArray]:
+        """Where the detector's own (u, v) lie in one view, as the (u, v) of an upright detector."""
+        if self.shifts is not None:
+            vs = vs + self.shifts[view, 0]
+            us = us + self.shifts[view, 1]
+        if not self.roll:
+            return us, vs
+        cos, sin = math.cos(self.roll), math.sin(self.roll)
+        return us * cos - vs * sin, us * sin + vs * cos
+
     def rays(self, view: int) -> tuple[NDArray, NDArray]:
         """A point on each pixel's ray and the ray's direction, both broadcastable to [row, column, xyz]."""
         cos, sin = math.cos(self.angles[view]), math.sin(self.angles[view])
         across = np.array([cos, sin, 0.0])
         along = np.array([-sin, cos, 0.0])
         up = np.array([0.0, 0.0, 1.0])
-        us = self.us[None, :, None]
-        lift = self.vs[:, None, None] * up
+        us, vs = self.pixel_places(view, self.us[None, :, None], self.vs[:, None, None])
+        lift = vs * up
         if self.beam == "parallel":
             return us * across + lift + self.heights[view] * up, along[None, None]
         source = (self.heights[view] * up - self.radii[view] * along)[None, None]

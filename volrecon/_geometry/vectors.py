@@ -35,6 +35,20 @@ def frames(angles: NDArray) -> tuple[NDArray, NDArray]:
     return across, along
 
 
+def detector_frame(roll: float, slant: float, tilt: float) -> NDArray:
+    """The directions of rising columns, of the normal and of rising rows, each as (across, along the beam, up).
+
+    The detector is rolled in its own plane, then tilted and then slanted; all are in degrees. A positive roll turns
+    rising columns towards +z. A positive tilt takes the last rows away from the source, and a slant the last columns.
+    """
+    cos_roll, cos_slant, cos_tilt = np.cos(np.radians([roll, slant, tilt]))
+    sin_roll, sin_slant, sin_tilt = np.sin(np.radians([roll, slant, tilt]))
+    rolled = np.array([[cos_roll, 0, sin_roll], [0, 1, 0], [-sin_roll, 0, cos_roll]])
+    tilted = np.array([[1, 0, 0], [0, cos_tilt, -sin_tilt], [0, sin_tilt, cos_tilt]])
+    slanted = np.array([[cos_slant, sin_slant, 0], [-sin_slant, cos_slant, 0], [0, 0, 1]])
+    return rolled @ tilted @ slanted
+
+
 @dataclass(frozen=True, eq=False)
 class FreePath:
     """For each view, in (x, y, z): the source, the detector's middle, and the steps to the next column and row.
@@ -141,6 +155,17 @@ class FreePath:
         along = dot(parts, axes)[..., None] * axes
         parts = along + (parts - along) * np.cos(turn) + np.cross(parts, axes) * np.sin(turn)
         parts[:, 0] += self.sources
+        return replace(self, vectors=np.concatenate([self.vectors[:, :1], parts], axis=1))
+
+    def leaned(self, orbit: Orbit, slant: float, tilt: float) -> "FreePath":
+        """With each detector tilted and slanted about the point where the central ray of `orbit` hits it."""
+        across, along = frames(orbit.angles)
+        axes = np.stack([across, along, np.broadcast_to(UP, across.shape)], axis=1)
+        pivots = self.sources + orbit.source_to_detector * along
+        parts = self.vectors[:, 1:].copy()
+        parts[:, 0] -= pivots
+        parts = parts @ axes.swapaxes(1, 2) @ detector_frame(0, slant, tilt) @ axes
+        parts[:, 0] += pivots
         return replace(self, vectors=np.concatenate([self.vectors[:, :1], parts], axis=1))
 
     def describe(self) -> str:

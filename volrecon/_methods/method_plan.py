@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from volrecon._corrections.upright import Upright
+from volrecon._corrections.upright import Straightened, Upright
 from volrecon._geometry.grid import Grid
 from volrecon._methods.loop import Loop
 from volrecon._stage import Stage
@@ -16,5 +16,5 @@ class MethodPlan:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     outer_edges: Sequence[str] = ("first column", "last column")  # an object should not cross these
-    upright: Upright | None = None  # the resampling that the views need first
+    upright: Upright | Straightened | None = None  # the resampling that the views need first
     loop: Loop | None = None  # of an iterative method

@@ -5,11 +5,11 @@ from functools import partial
 from importlib import import_module
 from typing import NamedTuple
 
-from volrecon._corrections.upright import Upright
+from volrecon._corrections.upright import Straightened, Upright
 from volrecon._errors import InputError
 from volrecon._geometry.angles import check_orbit, sparsity_warnings
 from volrecon._geometry.circles import stacked_circles
-from volrecon._geometry.fitting import fit_orbit
+from volrecon._geometry.fitting import fit_orbit, upright_part
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath, Geometry
@@ -52,6 +52,8 @@ def choose(geometry: Geometry, name: str | None) -> Choice:
 def plan_method(name: str, geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     """The plan of a method that suits `geometry`."""
     method = METHODS[name]
+    if isinstance(geometry, Orbit) and not geometry.is_upright:
+        return _plan_straightened(method, geometry, request, settings)
     if isinstance(geometry, Orbit):
         return _plan_on_orbit(method, geometry, request, settings)
     if ScanKind.FREE_PATH in method.scans:
@@ -73,6 +75,18 @@ def _plan_on_orbit(method: Method, orbit: Orbit, request: GridRequest, settings:
     if not method.is_analytic:
         return plan
     return replace(plan, warnings=[*plan.warnings, *sparsity_warnings(orbit, min(plan.grid.voxel_size[1:]))])
+
+
+def _plan_straightened(method: Method, measured: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
+    orbit = upright_part(measured)
+    if orbit is None:
+        raise InputError(
+            f"detector_roll and detector_shifts leave less than half of the {measured.rows} x {measured.columns} "
+            "pixels in every view. Check that the shifts are in mm, and keep more rows."
+        )
+    plan = _plan_on_orbit(method, orbit, request, settings)
+    notes = [*plan.notes, "views are resampled to an upright detector"]
+    return replace(plan, notes=notes, upright=Straightened(measured, orbit))
 
 
 def _plan_on_fitted_orbit(method: Method, path: FreePath, request: GridRequest, settings: Settings) -> MethodPlan:

@@ -15,7 +15,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._corrections.upright import Upright
+from volrecon._corrections.upright import Straightened, Upright
 from volrecon._geometry.boxes import Box, Shape, ViewReader, shape_of
 from volrecon._geometry.circles import Circle
 from volrecon._geometry.grid import Field, Grid, GridRequest
@@ -70,7 +70,7 @@ class _CircleViews:
 
     whole: ViewReader
     numbers: NDArray
-    upright: Upright | None
+    upright: Upright | Straightened | None
 
     def __getitem__(self, key: tuple[NDArray, slice]) -> NDArray:
         views, rows = key

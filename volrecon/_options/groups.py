@@ -173,6 +173,16 @@ class CorrectionOptions:
 
 
 @dataclass(frozen=True)
+class CheckOptions:
+    """The check of the geometry and the values"""
+
+    check: bool = option(
+        True, kinds.Truth(), "test the scan against a sample of its views first; --no-check takes it as it is given"
+    )
+    strict: bool = option(False, kinds.Truth(), "stop before the heavy work if the check leaves any doubt")
+
+
+@dataclass(frozen=True)
 class RunOptions:
     """Running"""
 
@@ -214,6 +224,7 @@ class CalibrationOptions:
     """The calibration"""
 
     step: float = option(1.0, kinds.Number(), "between the trials of the axis", "PIXELS", label="the step")
+    save: PathLike | None = option(None, kinds.Path(), "write a complete geometry file with what was found", "FILE")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._checks.search import Examination
+from volrecon._checks.verdict import Verdict
 from volrecon._corrections.intensities import FlatField
 from volrecon._errors import InputError
 from volrecon._fingerprints import Fact, digest
@@ -34,6 +36,7 @@ class Found:
     air: NDArray | None = None  # the pixels that see air in every view
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    examined: tuple[Examination, Verdict] | None = None  # the search that found them, for the check to go on from
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +107,11 @@ class ScanData:
         merged = merge(self.keys, keys)
         contents = replace(self.contents, keys=merged)
         return replace(self, contents=contents, geometry=build_geometry(merged, self.shape), memo={})
+
+    def reoriented(self, keys: Mapping[str, object]) -> "ScanData":
+        """The same stored pixels with other values of the `ORIENTATION_KEYS`."""
+        turned = ScanData.make(replace(self.contents, keys={**self.keys, **keys}), None, {})
+        return replace(turned, contents=replace(turned.contents, sources=self.contents.sources), files=self.files)
 
     def with_flat_field(self, flat_field: FlatField) -> "ScanData":
         if flat_field is self.source.flat_field:

@@ -14,7 +14,7 @@ from volrecon._fingerprints import digest
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images
 from volrecon._geometry.fitting import fit_orbit
-from volrecon._geometry.keys import Orientation, angles_in_degrees, build_geometry, is_auto
+from volrecon._geometry.keys import Orientation, angles_in_degrees, build_geometry, detector_shifts, is_auto
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.selection import Index, ScanShape, Selection
 from volrecon._geometry.vectors import FreePath, frames
@@ -78,6 +78,9 @@ class ScanGeometry:
         """
         geometry = build_geometry(self._keys, self._shape)
         path = FreePath.from_orbit(geometry) if isinstance(geometry, Orbit) else geometry
+        if isinstance(geometry, Orbit) and not geometry.is_upright:
+            shifts = detector_shifts(self._keys, self._shape[0])
+            path = path.rolled(frames(geometry.angles)[1], math.degrees(geometry.roll), shifts)
         vectors = path.vectors.copy()
         if isinstance(geometry, Orbit) and geometry.beam == "parallel":
             vectors[:, 0] = frames(geometry.angles)[1]

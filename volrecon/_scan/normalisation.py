@@ -74,7 +74,10 @@ def _flat_field(contents: Contents, orientation: Orientation, given: set[str]) -
         flat = dark + 1  # any level will do, since each view finds its own
         basis = "the air beside the object"
     else:
-        raise InputError("intensities need the unattenuated level. Add air_level, or give flat fields with --flats.")
+        raise InputError(
+            'intensities need the unattenuated level. Add air_level, as a number or "auto", or give flat fields with '
+            "--flats."
+        )
     if np.mean(flat > dark) < _LEAST_LIT_SHARE:
         raise InputError(
             f"the {basis} must be brighter than the dark level. Check that flats and darks are not swapped."

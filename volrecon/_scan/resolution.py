@@ -1,28 +1,32 @@
 """Finding from the views what a scan's geometry leaves open. Every use of a geometry goes through `resolve`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._corrections.axis import LOW_CONFIDENCE, Estimate, Opposites, find_roll
+from volrecon._checks.advice import KEY_OF
+from volrecon._checks.pose import Parameter, Pose
+from volrecon._checks.verdict import LOW_CONFIDENCE
 from volrecon._corrections.intensities import find_air
 from volrecon._errors import InputError
 from volrecon._formats.images import AbsentImages
-from volrecon._geometry.angles import check_orbit, find_arc
-from volrecon._geometry.orbit import TURN, Orbit
+from volrecon._geometry.angles import check_orbit
+from volrecon._geometry.keys import detector_turns
 from volrecon._scan.data import Found, ScanData
+from volrecon._scan.examination import Subject, upright_orbit
 from volrecon._scan.lazy import LazyImages, computed_here
 from volrecon._scan.normalisation import spread_views
 from volrecon._scan.views import ForgivingViews
 
 _AIR_VIEWS = 12
 _USELESS_CONFIDENCE = LOW_CONFIDENCE / 5  # below which the default is kept
-_MOST_ROLL = 10  # degrees
-_CLEARLY_BETTER = 0.7  # of a misfit
+_USELESS_FIT = 0.7  # a misfit, likewise
+_LEAST_IMPROVEMENT = 1.05  # of the squared misfit, without which shifts only follow the noise
+PIXELS_A_UNIT: Mapping[Parameter, float] = {"axis": 1.0, "roll": 5.0}  # by which an error lowers the confidence
 
 
 def resolve(scan: ScanData) -> ScanData:
@@ -74,33 +78,67 @@ def _find_geometry(scan: ScanData) -> Found:
         # A part has the geometry of the whole, which also has the most to find it from.
         whole, selection = scan.part_of
         keys = selection.keys(resolve(whole).keys)
-        return replace(whole.memo["geometry"], keys={name: keys[name] for name in unknown})
+        return replace(whole.memo["geometry"], keys={name: keys[name] for name in unknown}, examined=None)
+    wanted = [name for name, key in KEY_OF.items() if key in unknown]
+    found = _find_pose(scan, wanted) if wanted else Found()
+    if "detector_shifts" not in unknown:
+        return found
+    return _find_shifts(scan.with_keys(**found.keys), found, "axis_column" in unknown)
+
+
+def _find_pose(scan: ScanData, wanted: list[Parameter]) -> Found:
+    subject = Subject.of(scan)
+    orbit = subject.examination.orbit
+    check_orbit(orbit)
+    verdict = subject.examination.verdict(wanted)
     keys = {}
-    notes: list[str] = []
-    warnings: list[str] = []
-    if "axis_column" in unknown:
-        axis = find_axis(scan)
-        is_useful = axis.estimate.confidence > _USELESS_CONFIDENCE
-        column = axis.estimate.value if is_useful else (scan.shape[2] - 1) / 2
-        keys["axis_column"] = column
-        notes.append(axis.note)
-        warnings += [*axis.warnings, *_doubts("axis_column", axis.estimate, column)]
-        scan = scan.with_keys(axis_column=column)
-    if "detector_roll" in unknown:
-        roll = find_detector_roll(scan, upright_orbit(scan).column_at(0.0))
-        degrees = roll.value if roll.confidence > _USELESS_CONFIDENCE and abs(roll.value) < _MOST_ROLL else 0.0
-        keys["detector_roll"] = degrees
-        notes.append(describe_roll(roll))
-        warnings += _doubts("detector_roll", roll, degrees)
-    return Found(keys, notes=tuple(notes), warnings=tuple(warnings))
+    notes = []
+    warnings = []
+    for name in wanted:
+        error = verdict.errors.get(name, math.inf)
+        confidence = verdict.confidence(error=error * PIXELS_A_UNIT[name])
+        # What was found in views on their side is of no use to these.
+        is_useful = (
+            confidence > _USELESS_CONFIDENCE and verdict.misfit < _USELESS_FIT and not verdict.best.is_transposed
+        )
+        value = subject.advice(verdict).value(name) if is_useful else verdict.stated[name]
+        keys[KEY_OF[name]] = value
+        notes.append(describe(name, value, error, confidence))
+        if confidence <= LOW_CONFIDENCE or not is_useful:
+            warnings.append(
+                f"low confidence in {KEY_OF[name]}; {value:.2f} is used. Check it with `volrecon calibrate`, and give "
+                "it as a number."
+            )
+    return Found(keys, notes=tuple(notes), warnings=tuple(warnings), examined=(subject.examination, verdict))
 
 
-def _doubts(key: str, estimate: Estimate, used: float) -> list[str]:
-    if estimate.confidence > LOW_CONFIDENCE and math.isfinite(estimate.uncertainty):
-        return []
-    return [
-        f"low confidence in {key}; {used:.2f} is used. Check it with `volrecon calibrate`, and give it as a number."
-    ]
+def _find_shifts(scan: ScanData, found: Found, may_move_axis: bool) -> Found:
+    from volrecon._checks.jitter import find_jitter
+
+    orbit = upright_orbit(scan)
+    check_orbit(orbit)
+    jitter = find_jitter(orbit, ForgivingViews(scan.source), Pose.of(orbit, *detector_turns(scan.keys)))
+    shifts = jitter.shifts * [orbit.row_pitch, orbit.column_pitch]
+    rows, columns = np.sqrt(np.mean(jitter.shifts**2, axis=0))
+    note = f"detector shifts of {rows:.2f} rows and {columns:.2f} columns rms"
+    warnings = found.warnings
+    if jitter.improvement < _LEAST_IMPROVEMENT:
+        shifts = np.zeros_like(shifts)
+        note = "no detector shifts that make the views agree better"
+    elif may_move_axis:
+        warnings = ()  # the shifts have taken up whatever the axis lacked
+    return Found({**found.keys, "detector_shifts": shifts}, notes=(*found.notes, note), warnings=warnings)
+
+
+def describe(name: Parameter, value: float, error: float, confidence: float | None = None) -> str:
+    words = {
+        "axis": f"axis at column {value:.2f} +- {error:.2f}",
+        "roll": f"detector roll {value:.3f} +- {error:.3f} degrees",
+        "slant": f"detector slant {value:.2f} +- {error:.2f} degrees",
+        "distance": f"source to detector {value:.5g} +- {error:.2g} mm",
+        "feed": f"feed {value:.5g} +- {error:.2g} mm a turn",
+    }[name]
+    return words if confidence is None else f"{words}; {_confidence(confidence)}"
 
 
 def _confidence(value: float) -> str:
@@ -137,56 +175,3 @@ def find_air_level(scan: ScanData) -> Air:
     levels = beam * np.exp(-np.nanmedian(samples[:, pixels], axis=1)) + float(np.median(flat_field.dark[pixels]))
     level = float(np.median(levels))
     return Air(pixels, level, drift=float(np.ptp(levels)) / level, confidence=0.9 if is_sure else 0.2)
-
-
-def upright_orbit(scan: ScanData) -> Orbit:
-    """The scan's, without the detector's roll and shifts."""
-    if "vectors" in scan.keys:
-        raise InputError("the axis of a scan that is given by vectors cannot be searched for: they say where it is.")
-    orbit = scan.with_keys(detector_roll=0, detector_shifts=np.zeros((scan.shape[0], 2))).geometry
-    assert isinstance(orbit, Orbit)
-    return orbit
-
-
-@dataclass(frozen=True)
-class Axis:
-    estimate: Estimate
-    looks_reversed: bool
-
-    @property
-    def note(self) -> str:
-        axis = self.estimate
-        return f"axis at column {axis.value:.2f} +- {axis.uncertainty:.2f}; {_confidence(axis.confidence)}"
-
-    @property
-    def warnings(self) -> list[str]:
-        doubt = (
-            "the rotation direction looks reversed: opposite rays agree better the other way round. Negate the "
-            "angles (and feed_per_turn), or change flip_columns."
-        )
-        return [doubt] if self.looks_reversed else []
-
-
-def find_axis(scan: ScanData) -> Axis:
-    orbit = replace(upright_orbit(scan), column_offset=0.0)
-    check_orbit(orbit)
-    opposites = Opposites(orbit, ForgivingViews(scan.source))
-    as_given = opposites.find_axis()
-    other_way = opposites.find_axis(-1) if orbit.beam != "parallel" else as_given
-    is_reversed = other_way.misfit < _CLEARLY_BETTER * as_given.misfit and other_way.confidence > LOW_CONFIDENCE
-    return Axis(other_way if is_reversed else as_given, is_reversed)
-
-
-def can_find_roll(scan: ScanData) -> bool:
-    orbit = upright_orbit(scan)
-    return orbit.beam == "cone" and not (orbit.is_helix or orbit.curved) and find_arc(orbit.angles, TURN).is_closed
-
-
-def find_detector_roll(scan: ScanData, axis: float) -> Estimate:
-    if not can_find_roll(scan):
-        raise InputError('detector_roll = "auto" needs a full circle of a cone beam on a flat detector. Give a number.')
-    return find_roll(upright_orbit(scan), ForgivingViews(scan.source), axis)[0]
-
-
-def describe_roll(roll: Estimate) -> str:
-    return f"detector roll {roll.value:.3f} +- {roll.uncertainty:.3f} degrees; {_confidence(roll.confidence)}"

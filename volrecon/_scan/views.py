@@ -13,7 +13,7 @@ from volrecon._corrections.findings import Findings
 from volrecon._corrections.intensities import FlatField, fill_along_rows, is_sound
 from volrecon._corrections.outliers import Outliers
 from volrecon._corrections.repair import BAND, count_repairs
-from volrecon._corrections.upright import Upright
+from volrecon._corrections.upright import Straightened, Upright
 from volrecon._errors import InputError
 from volrecon._formats.images import Images
 from volrecon._geometry.boxes import Array, Box, Shape, runs
@@ -36,7 +36,7 @@ class ViewSource:
     orientation: Orientation
     flat_field: FlatField | None
     corrections: Chain = field(default_factory=Chain)
-    upright: Upright | None = None
+    upright: Upright | Straightened | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -120,14 +120,20 @@ class Views:
                 image[:] = upright.resample(view, rows, read) if upright else read(rows)
         else:
             images = self._measured(views, rows)
-        self.findings.note_levels(images, rows, row_count)
-        self.findings.note_sinogram(images, views, self.source.shape[0], rows, row_count)
+        self._note(images, views, rows, row_count)
         return images
+
+    def _note(self, images: NDArray, views: NDArray, rows: slice, row_count: int) -> None:
+        self.findings.note_levels(images, rows, row_count)
+        self.findings.note_means(images, views)
+        self.findings.note_sinogram(images, views, self.source.shape[0], rows, row_count)
 
     def stored(self, box: Box, dtype: np.dtype) -> NDArray:
         return self.source.images.read(np.arange(box[0].start, box[0].stop), (box[1], box[2]), dtype)
 
     def as_measured(self) -> "Views":
+        if isinstance(self.source.upright, Straightened):
+            return self  # the method was planned for the upright detector
         return Views(replace(self.source, upright=None), self._task.surveys, self.findings)
 
     def remark(self, text: str) -> None:
@@ -189,6 +195,9 @@ class Views:
 
 class ForgivingViews(Views):
     """For a look before the job. A blank view reads as zeros: it is for the job to report or leave out."""
+
+    def _note(self, images: NDArray, views: NDArray, rows: slice, row_count: int) -> None:
+        pass
 
     def _require(self, view: int, image: NDArray | None) -> NDArray:
         if image is None:
