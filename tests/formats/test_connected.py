@@ -35,7 +35,7 @@ def heights_of(scan):
     return scan.geometry.vectors[::120, 2]
 
 
-@pytest.mark.parametrize(("sign", "direction"), [(1, 1), (-1, 1)])
+@pytest.mark.parametrize(("sign", "direction"), [(1, 1), (-1, -1)])
 def test_a_connected_scan_is_one_volume_whichever_way_its_signs_run(tmp_path, sign, direction):
     angles = direction * ANGLES
     write_connected(

@@ -17,9 +17,11 @@ from volrecon._formats.images import Images, Joined, Scaled
 from volrecon._formats.volume import Volume
 from volrecon._geometry import values
 from volrecon._geometry.boxes import parts_in
-from volrecon._geometry.keys import is_auto
+from volrecon._geometry.keys import angles_in_degrees, is_auto
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath
+from volrecon._options.groups import CorrectionOptions
+from volrecon._scan.checking import check_scan
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
 from volrecon._scan.resolution import resolve
 from volrecon._scan.scan import Scan
@@ -71,7 +73,7 @@ def join_parts(parts: Sequence[ScanPart], make_scan: Callable[[Contents], ScanDa
     for lower, upper in pairwise(ordered):
         if lower.lift == upper.lift:
             raise InputError(f"{lower.name} and {upper.name} are at one height, so they cannot be joined. Name one.")
-    circles = [_resolved(part, make_scan(part.contents)) for part in ordered]
+    circles = _checked_circles(ordered, [make_scan(part.contents) for part in ordered])
     steps = _fitted_steps(circles)
     heights = np.cumsum([0, *(step.best_rise for step in steps)])
     heights -= (heights.min() + heights.max()) / 2
@@ -98,11 +100,30 @@ def join_parts(parts: Sequence[ScanPart], make_scan: Callable[[Contents], ScanDa
     )
 
 
-def _resolved(part: ScanPart, scan: ScanData) -> _Circle:
+def _checked_circles(parts: Sequence[ScanPart], scans: list[ScanData]) -> list[_Circle]:
+    """With each axis found. All turn the same way, so a part that shows little follows those that show more."""
+    circles = [_checked(part, scan) for part, scan in zip(parts, scans, strict=True)]
+    are_reversed = [_direction(circle.scan) != _direction(scan) for circle, scan in zip(circles, scans, strict=True)]
+    for number, scan in enumerate(scans):
+        if any(are_reversed) and not are_reversed[number]:
+            angles = angles_in_degrees(scan.keys, scan.shape[0])
+            circles[number] = _checked(parts[number], scan.with_keys(angles=2 * angles[0] - angles))
+    return circles
+
+
+def _checked(part: ScanPart, scan: ScanData) -> _Circle:
     if scan.keys["beam"] != "cone" or "vectors" in scan.keys:
         raise InputError(f"only circles of a cone beam are joined. Name the header of one part, such as {part.name}.")
-    resolved = resolve(scan)
-    return _Circle(part.name, part.lift, resolved, list(resolved.found_notes), list(resolved.found_warnings))
+    result = check_scan(scan, CorrectionOptions())
+    resolved = resolve(result.scan)
+    findings = [finding for finding in result.report.findings if finding.about == "geometry"]
+    notes = [*resolved.found_notes, *(finding.text for finding in findings if not finding.is_warning)]
+    warnings = [*resolved.found_warnings, *(finding.text for finding in findings if finding.is_warning)]
+    return _Circle(part.name, part.lift, resolved, notes, warnings)
+
+
+def _direction(scan: ScanData) -> float:
+    return float(np.sign(np.median(np.diff(angles_in_degrees(scan.keys, scan.shape[0])))))
 
 
 def _path(circle: _Circle) -> FreePath:
@@ -164,6 +185,7 @@ def _coarse(scan: ScanData, grid: Mapping[str, object]) -> Volume:
         "views": slice(None, None, parts_in(views, _VIEWS)),
         "binning": (parts_in(rows, _ROWS), parts_in(columns, _COLUMNS)),
         "filter": "hann",
+        "check": False,
     }
     return run_request(check_request(Scan._of(scan), {**options, **grid}), None, RunSetup(workers=1))
 
