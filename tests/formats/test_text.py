@@ -13,6 +13,8 @@ ANGLES = [-1.5, 0, 22.25, 180]
 SPELLINGS = [
     "Angle (deg),view,note\n-1.5,1,ok\n0,2,ok\n22.25,3,\n180,4,last",
     "-1.5\n0\n22.25\n180\n",
+    "####\n## Nr 1\n#NOTE 2\n-1.5 #1\n0\n22.25\n180\n",
+    "deg,index,note\n-1.5,0,a\n0,1,#N/A\n22.25,2,c\n180,3,d",
     "Scan 7, café\nangle (°)\n\n-1.5\r\n\r\n 0 \r\n2.225e1\r\n180\r\n",
     "# degrees\n-1.5 0 22.25 180",
     "-1.5,0,22.25,180",
@@ -65,6 +67,19 @@ def test_indexed_tables_round_trip(angles, marks, first):
 def test_a_damaged_first_row_is_not_taken_for_a_title(row, quantity):
     with pytest.raises(InputError, match="line 2"):
         parse_numbers(f"keV,weight\n{row}\n50,1\n60,2", 2, quantity)
+
+
+@pytest.mark.parametrize("row", ["#DIV/0!,100", "#N/A,100", "#VALUE!,#VALUE!", "30,#REF!", "#####,100", "about 30,100"])
+@pytest.mark.parametrize("above", ["", "keV,weight", "20,5"])
+def test_a_spreadsheets_error_is_no_comment(row, above):
+    with pytest.raises(InputError, match="line 2"):
+        parse_numbers(f"{above}\n{row}\n50,1\n60,2", 2, "spectrum")
+
+
+@pytest.mark.parametrize("row", ["#NUM!", "n/a", "(10.5)"])
+def test_a_lost_first_angle_does_not_shift_the_others(row):
+    with pytest.raises(InputError, match="line 1"):
+        parse_numbers(f"{row}\n90\n180\n270\n360", 1)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,10 @@ _ANY_SEPARATOR = re.compile(r"[,;:\s|]+")
 _SEPARATOR_BUT_COMMA = re.compile(r"[;:\s|]+")
 _QUOTED_WITH_COMMA = re.compile(r'"[+-]?\d++,\d[\deE+,.-]*+"')
 _QUOTED_CELL = re.compile(r',"[+-]?\d|\d",')
-_NO_VALUE = re.compile(r"nan?|n/a|[+-]?inf|null|none|error|\W*", re.IGNORECASE)
+_SHEET_ERROR = r"(?:DIV/0!|N/[ADV]\b|NV\b|NAME\?|[A-Z]{3,8}!|#{3,}(?=[,;\t]))"  # after its #, as in #VALUE!
+_COMMENT = re.compile(rf"(?<!#)#(?!{_SHEET_ERROR}).*")
+_MISSING = re.compile(rf"nan?|n/a|[+-]?inf|null|none|error|#{_SHEET_ERROR}|\([\d.,]+\)", re.IGNORECASE)
+_NO_VALUE = re.compile(rf"{_MISSING.pattern}|\W*", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"\d ?(kv|kvp|kev|mm|um|ma|mas|ua|deg|degrees|views|angles|projections|bins)\b", re.IGNORECASE)
 _DATE = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)"
 _TIME = r"\d\d?:\d\d:\d\d(?:\.\d++|,\d{3}(?=[;\s]))?(?: ?[AP]M)?(?:Z|[+-]\d\d:?\d\d)?"
@@ -38,6 +41,7 @@ _HEADINGS = {
     "image shifts": (r"\bd?x\b", r"\bd?y\b"),
     "spectrum": (r"energ|^\W*(e|kev)\b", "weight|count|fluen|flux|intens|photon|share|signal"),
 }
+_OTHER_ANGLE_HEADINGS = (r"^\W*(deg|degrees?|rad|radians?|phi|omega|rotation)\b(?! ?c\b)",)  # where none says "angle"
 _FOOTER = re.compile(r"\b(totals?|sum|mean|average)\b", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[]?([a-z\u00b0%/]*|-)[)\]]?", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.IGNORECASE)
@@ -62,7 +66,10 @@ def parse_numbers(text: str, per_view: int, quantity: str = "angles") -> NDArray
     lines = dict(enumerate(unicodedata.normalize("NFKC", text).split("\n"), 1))
     lines = _in_order_of_files(lines)
     words = _HEADINGS.get(quantity, ())
-    if len(words) == per_view and (named := _named_columns(lines, words)):
+    named = _named_columns(lines, words) if len(words) == per_view else None
+    if named is None and quantity == "angles" and per_view == 1:
+        named = _named_columns(lines, _OTHER_ANGLE_HEADINGS)
+    if named:
         cells, heading = named
         table = np.array([[_number(cell, line) for cell in row] for line, row in cells.items()])
         _refuse_thousands(cells, per_view)
@@ -83,8 +90,12 @@ def parse_numbers(text: str, per_view: int, quantity: str = "angles") -> NDArray
     return _table(rows, per_view)
 
 
+def _uncommented(line: str) -> str:
+    return _COMMENT.sub("", line)
+
+
 def _plain(line: str) -> str:
-    bare = line.partition("#")[0]
+    bare = _uncommented(line)
     return _TIME_STAMP.sub("", bare.translate(_SPELLINGS)).strip().strip(" \t,;|[]")
 
 
@@ -101,7 +112,7 @@ def _in_order_of_files(lines: Lines) -> Lines:
     """Where lines name images: the views' lines, in the order of the views, with the names blanked."""
     names: dict[int, str] = {}
     for number, line in lines.items():
-        if len(line) < _LONGEST_ROW and (name := _image_name(line.partition("#")[0])):
+        if len(line) < _LONGEST_ROW and (name := _image_name(_uncommented(line))):
             names[number] = name
     if 2 * len(names) <= sum(any(map(str.isdigit, line)) for line in lines.values()) or len(names) < 2:
         return lines
@@ -137,7 +148,7 @@ def _named_columns(lines: Lines, words: tuple[str, ...]) -> tuple[Rows, str] | N
         columns = _columns_called(headings, words)
         if columns is None:
             continue
-        below = {number: row for number, row in numbered[place + 1 :] if not row.lstrip().startswith("#")}
+        below = {number: row for number, row in numbered[place + 1 :] if _uncommented(row).strip()}
         if below and _FOOTER.search(below[last := list(below)[-1]]):
             del below[last]
         table = {number: _cells(row, separator) for number, row in below.items()}
@@ -191,7 +202,11 @@ def _refuse_damaged_title(number: int, line: str, separator: re.Pattern[str], wi
     is_row = len(cells) == width or (width > 1 and sum(are_numbers) + sum(has_typo) >= len(cells) / 2)
     # "Scan 7" is a title, but a word beside a number in a table of commas or semicolons is as likely a fault.
     is_cell = len(cells) == width and bool(re.search(r"[,;\t]", line))
-    if has_digits and is_row and (starts_as_data or is_cell):
+    # With spaces left in them, as in "about 20,900".
+    wide_cells = [cell.strip() for cell in re.split(r"[,;\t]", line)]
+    is_partly_data = len(wide_cells) == width > 1 and any(map(_NUMBER.fullmatch, wide_cells))
+    is_all_missing = all(map(_MISSING.fullmatch, wide_cells))
+    if (has_digits and is_row and (starts_as_data or is_cell)) or is_partly_data or is_all_missing:
         raise InputError(
             f"line {number}, {line[:40]!r}, may be a title or a damaged first row. Correct it, or put # before a title."
         )
