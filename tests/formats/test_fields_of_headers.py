@@ -2,10 +2,12 @@
 
 import zlib
 
+import h5py
 import numpy as np
 import pytest
 import samples
 import scipy.io
+import tifffile
 from samples import BRUKER, C_ARM, COUNTS, NIKON, PHOENIX, XRE, opened, pixels, write_images, write_vendor
 from support import circle, cone, error, lumpy, project, reconstruct
 
@@ -59,6 +61,9 @@ def test_nikons_list_is_used_where_the_steps_are_uneven(tmp_path):
         ("s.log", BRUKER + "Number Of Horizontal Offset Positions=2", "Horizontal Offset Positions"),
         ("s.log", BRUKER + "Geometrical Correction=OFF", "Geometrical Correction"),
         ("s.log", BRUKER + "Flat Field Correction=OFF", "Flat Field Correction"),
+        ("s.log", BRUKER + "Camera Offset=ON", "Camera Offset"),
+        ("s.log", BRUKER + "Image crop origin Y=100", "Image crop origin Y"),
+        ("s.log", BRUKER + "Scaled Image Pixel Size (um)=1020", "Scaled Image Pixel Size"),
         (XRE_HEADER, XRE + 'Skew = "0.5"', "Skew"),
         (XRE_HEADER, XRE + 'COR = "30"\nHC = "20"', "HC"),
         (XRE_HEADER, XRE.replace('binning = "1"', 'binning = "2"'), "import binning"),
@@ -176,3 +181,74 @@ def test_a_compressed_metaimage_is_read_in_any_order(tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:-4] + b"sum?")
     with pytest.raises(volrecon.InputError, match="damaged"):
         pixels(opened(path).images)
+
+
+def test_a_headers_mark_between_thousands_is_no_decimal_one(tmp_path):
+    log = BRUKER.replace("=256", "=57,000")
+    with pytest.raises(volrecon.InputError, match="Reference Intensity is 57,000"):
+        opened(write_vendor(tmp_path, "s.log", log.replace("=400", "=400.25")))
+    german = BRUKER.replace("=200", "=200,125").replace("=400", "=400,25").replace("[Acq", "Software Version=1.8\n[Acq")
+    assert opened(write_vendor(tmp_path, "s.log", german)).keys["source_to_axis"] == 200.125
+
+
+def test_phoenix_table_by_its_headings(tmp_path):
+    header = write_vendor(tmp_path, "s.pca", PHOENIX)
+    table = "datos|x\nRotPos\tU\tImgNr\tCValue\n" + "".join(f"{50 * n}\t200\t{n + 1}\t{n}\n" for n in range(6))
+    (tmp_path / "s.pcp").write_text(table)
+    assert opened(header).keys["angles"].tolist() == [0, 50, 100, 150, 200, 250]
+    assert "CValue" in opened(header).warnings[0]
+    (tmp_path / "s.pcp").write_text(table.replace("\n50\t", "\n\t"))
+    with pytest.raises(volrecon.InputError, match="RotPos"):
+        opened(header)
+
+
+@pytest.mark.parametrize("calibration", [2.5, -2.5, 0])
+def test_the_views_settle_the_sign_of_phoenix_calibration(tmp_path, calibration):
+    phantom = lumpy(26)
+    views = project(phantom, cone(circle(120), axis_column=34), (32, 64))
+    header = PHOENIX.replace("Images=6", "Images=120").replace("=256", "=50000") + f"CalibValue={calibration}"
+    write_vendor(tmp_path, "s.pca", header, images=(5e4 * np.exp(-views[:, ::-1])).round().astype("u2"))
+    assert error(reconstruct(volrecon.open_scan(tmp_path), shape=(8, 52, 52), voxel_size=1), phantom) < 0.016
+
+
+@pytest.mark.parametrize("word", ["True", "T", "1"])
+def test_metaimages_words_for_true(tmp_path, word):
+    path = samples.write_metaimage(tmp_path / "s.mha", COUNTS.astype(">u2").tobytes(), f"ElementByteOrderMSB = {word}")
+    np.testing.assert_array_equal(pixels(opened(path).images), COUNTS)
+
+
+def test_an_unknown_field_of_rtk_is_named(tmp_path):
+    path, _ = samples.rtk(tmp_path)
+    fields = "<CollimationUInf>20</CollimationUInf><CollimationUSup>1.79769313486232e+308</CollimationUSup>"
+    (tmp_path / "s.xml").write_text((tmp_path / "s.xml").read_text().replace("<Projection>", "<Projection>" + fields))
+    assert "has CollimationUInf, which" in opened(path).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "field"),
+    [
+        ({"extratags": [(274, 3, 1, 4, True)]}, "Orientation"),
+        ({"imagej": True, "metadata": {"axes": "ZCYX"}}, "channels and slices"),
+        ({"imagej": True, "metadata": {"cf": 0, "c0": -32768, "c1": 1}}, "calibration"),
+    ],
+)
+def test_a_tag_of_tiff_that_is_not_used_is_named(tmp_path, options, field):
+    tifffile.imwrite(tmp_path / "s.tif", COUNTS.reshape(3, 2, 32, 64), photometric="minisblack", **options)
+    assert field in " ".join(opened(tmp_path / "s.tif").warnings)
+
+
+@pytest.mark.parametrize(
+    "tag",
+    [{"TableMotion": "DYNAMIC"}, {"FieldOfViewRotation": 90}, {"ModalityLUTSequence": []}],
+    ids=str,
+)
+def test_a_tag_of_dicom_that_is_not_used_is_named(tmp_path, tag):
+    [warning] = opened(samples.write_dicom(tmp_path / "s.dcm", COUNTS, **C_ARM, **tag)).warnings
+    assert next(iter(tag)) in warning
+
+
+def test_a_scale_of_hdf5_that_is_not_used_is_named(tmp_path):
+    path, _ = samples.exchange(tmp_path)
+    with h5py.File(path, "a") as file:
+        file["exchange/data"].attrs.update(scale_factor=0.5, add_offset=0.0)
+    assert "has scale_factor, but" in opened(path).warnings[0]

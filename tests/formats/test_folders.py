@@ -143,3 +143,42 @@ def test_wrong_axes(tmp_path, axes, message):
     np.save(tmp_path / "s.npy", COUNTS)
     with pytest.raises(volrecon.InputError, match=message):
         opened(tmp_path / "s.npy", axes=axes)
+
+
+def level(value, count=2):
+    return np.full((count, 32, 64), value, "u2")
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("flats/before/i{}.tif", "flats/after/i{}.tif"),
+        ("open_beam_start/i{}.tif", "open_beam_end/i{}.tif"),
+        ("tomo/OpenBeamStart{}.tif", "tomo/OpenBeamEnd{}.tif"),
+        ("tomo/ref{:04}_0000.tif", "tomo/ref{:04}_0006.tif"),
+    ],
+)
+def test_more_names_and_places_of_flats(tmp_path, before, after):
+    write_images(tmp_path / "tomo", "p{}.tif")
+    for pattern, value in ((before, 280), (after, 300)):
+        write_images((tmp_path / pattern).parent, (tmp_path / pattern).name, level(value))
+    contents = opened(tmp_path)
+    levels = pixels(contents.fields["flats"])[:, 0, 0]
+    assert sorted(zip(contents.flat_times, levels, strict=True)) == [(0, 280), (0, 280), (6, 300), (6, 300)]
+
+
+def test_esrfs_medians_stand_for_their_frames(tmp_path):
+    write_images(tmp_path, "rock_{:04}.tif")
+    for pattern, value in (("refHST{:04}.tif", 280), ("ref{:04}_0000.tif", 290), ("darkend{:04}.tif", 50)):
+        write_images(tmp_path, pattern, level(value, 2 if value == 290 else 1))
+    fields = opened(tmp_path).fields
+    assert {role: field.mean().max() for role, field in fields.items()} == {"flats": 280}
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "are_angles"), [("{}.tif", 30, True), ("{:05.1f}.tif", 60, True), ("{}.tif", 10, False)]
+)
+def test_whole_angles_as_names(tmp_path, name, step, are_angles):
+    for view, image in enumerate(COUNTS):
+        write_image(tmp_path / name.format(step * view), image)
+    assert list(opened(tmp_path).keys.get("angles", [])) == list(range(0, 6 * step, step)) * are_angles

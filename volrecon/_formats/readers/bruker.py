@@ -68,6 +68,8 @@ def _connected_parts(header: Header) -> list[ScanPart]:
 def _position(header: Header) -> float:
     if header.text(_SCAN, "Vertical Object Position (mm)"):
         return header.number(_SCAN, "Vertical Object Position (mm)")
+    if not header.text(_SCAN, "Scanning position"):
+        raise InputError(f"{header.location} lacks its Scanning position, so it cannot be joined. Name one part's log.")
     return header.number(_SCAN, "Scanning position", unit="mm")
 
 
@@ -94,6 +96,7 @@ def _open_circle(header: Header) -> Contents:
     contents.give("flip_rows", True, "the format")
     axis_line = header.number(_SCAN, "Optical Axis (line)", (rows - 1) / 2)
     contents.give("detector_offset", [(axis_line - (rows - 1) / 2) * pitch, 0.0], "Optical Axis")
+    contents.unconfirmed.append("detector_offset")
     contents.assume("axis_column", "auto")
     if header.text(_SCAN, "Reference Intensity"):
         contents.give("air_level", header.positive(_SCAN, "Reference Intensity"), "Reference Intensity")
@@ -115,9 +118,10 @@ def _open_views(header: Header, step: float) -> Contents:
     counts_preview = int(model[0]) < _FIRST_EXACT_MODEL if model else header.beside(f"{prefixes[0]}_arc.tif")
     views = files - 1 if counts_preview and len(header.view_names(prefixes)) < files else files
     positions = header.number(_SCAN, "Number Of Horizontal Offset Positions", 1)
-    if positions <= 1:
+    is_offset = header.text(_SCAN, "Camera Offset").upper() == "ON"  # as earlier scanners say it
+    if positions <= 1 and not is_offset:
         return header.open_views("Bruker SkyScan", prefixes, (views, rows, columns))
-    field = f"Number Of Horizontal Offset Positions={positions:g}"
+    field = "Camera Offset=ON" if is_offset else f"Number Of Horizontal Offset Positions={positions:g}"
     refusal = (
         f"{header.location} has {field}, and volrecon does not join camera positions that lie side by side. Join "
         "their images, and give the folder of those a geometry file."
@@ -165,6 +169,17 @@ def _remark_on_camera(header: Header, pitch: float, contents: Contents) -> None:
         contents.notes.append(
             f"Image Pixel Size, which is used, differs by {pitch / camera - 1:+.1%} from the camera's pitch over "
             "the magnification"
+        )
+    scaled = header.number(_SCAN, "Scaled Image Pixel Size (um)", 0.0)
+    if scaled and abs(scaled / header.positive(_SCAN, "Image Pixel Size (um)") - 1) > _SAME_PITCH:
+        contents.warnings.append(
+            f"Scaled Image Pixel Size is {scaled:g} um, but Image Pixel Size is used. If the former is right, give it "
+            "times the magnification as pixel_size in a geometry file."
+        )
+    if top := header.number(_SCAN, "Image crop origin Y", 0.0):
+        contents.warnings.append(
+            f"Image crop origin Y is {top:g}, and is not used: Optical Axis is taken to count the stored rows. Give "
+            "detector_offset in a geometry file if it counts the camera's."
         )
     if header.text(_SCAN, "Geometrical Correction").upper() == "OFF":
         contents.warnings.append(

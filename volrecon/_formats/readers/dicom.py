@@ -32,6 +32,10 @@ _COLUMNS = 0x00280011
 _BITS = 0x00280100
 _IS_SIGNED = 0x00280103
 _INTENSITY_RELATIONSHIP = 0x00281040
+_MODALITY_TABLE = 0x00283000
+_TABLE_MOTION = 0x00181134
+_FIELD_ROTATION = 0x00187032
+_FIELD_FLIP = 0x00187034
 _PER_FRAME_GROUPS = 0x52009230
 _LEVEL = 0.2  # degrees of tilt that do not matter
 _SAME_DISTANCE = 0.002
@@ -164,6 +168,13 @@ def _read_geometry(contents: Contents, files: list[Tags]) -> None:
         contents.warnings.append(
             f"PositionerSecondaryAngle reaches {tilt:g} degrees, and is not used. Give vectors in a geometry file."
         )
+    if first.text(_TABLE_MOTION) == "DYNAMIC":
+        contents.warnings.append("TableMotion is DYNAMIC, and is not used. Give vectors in a geometry file.")
+    if first.decimal(_FIELD_ROTATION, 0.0) or first.text(_FIELD_FLIP) == "YES":
+        contents.warnings.append(
+            "FieldOfViewRotation or FieldOfViewHorizontalFlip says that the images were turned or flipped, which is "
+            "not undone. Give transpose, flip_rows or flip_columns in a geometry file."
+        )
     if _PER_FRAME_GROUPS in first:
         contents.warnings.append(
             "what the file says of each frame in its functional groups, such as a position or a slope, is not used. "
@@ -178,6 +189,8 @@ def _warn_of_values(contents: Contents, tags: Tags) -> None:
             f"PixelIntensityRelationship is {relationship}, so the pixels are not proportional to the intensity, and "
             "their curve is not undone. Export the unprocessed frames."
         )
+    if _MODALITY_TABLE in tags:
+        contents.warnings.append("the ModalityLUTSequence is not applied. Export the unprocessed frames.")
     if tags.text(_PHOTOMETRY) == "MONOCHROME1":
         contents.notes.append("MONOCHROME1 only says how the images are shown; the values are taken as stored")
 

@@ -22,15 +22,24 @@ from volrecon._formats.readers.tiff_stack import open_tiff_stack
 
 _BEFORE = "before|pre|start|begin|initial|first"
 _AFTER = "after|post|end|final|last"
-_FLAT = "flats?|flatfields?|whites?|whitefields?|bright|ff|ob|openbeam|io|refhst"
+_ESRF_FRAME = "ref(?=[#0-9]+_[#0-9]+)"  # one of those whose median is a refHST file
+_FLAT = f"flats?|flatfields?|whites?|whitefields?|bright|ff|ob|open[_ -]?beams?|io|refhst|{_ESRF_FRAME}"
 _DARK = "darks?|darkfields?|darkcurrent|df|dc|di"
 _JOINED_TIME = "(?:before|after|pre|post)?"  # as in preflat and FlatAfter
 _ROLES = {
-    role: re.compile(f"(?<![a-z]){_JOINED_TIME}(?:{words}){_JOINED_TIME}(?![a-z])")
-    for role, words in (("flats", _FLAT), ("darks", _DARK))
+    "flats": re.compile(f"(?<![a-z]){_JOINED_TIME}(?:{_FLAT})(?:start|end|{_JOINED_TIME})(?![a-z])"),
+    # Not ESRF's darkend, which is a sum of frames.
+    "darks": re.compile(f"(?<![a-z]){_JOINED_TIME}(?:{_DARK}){_JOINED_TIME}(?![a-z])"),
 }
 _FILE_ENDINGS = tuple(ending for endings in (*KINDS.values(), *RAW_KINDS.values()) for ending in endings)
+_WHEN = re.compile(f"(?:{_FLAT}|{_DARK})?[_ -]?(?:{_BEFORE}|{_AFTER})[_ -]?(?:scan|{_FLAT}|{_DARK})?")
 _MOST_SUBFOLDERS = 200
+
+
+def _places_in(folder: Location) -> list[Location]:
+    """What may be a subfolder."""
+    names = (name for name in folder.names() if name[0] != "." and not name.lower().endswith(_FILE_ENDINGS))
+    return [folder / name for name in islice(names, _MOST_SUBFOLDERS)]
 
 
 def roles_in(name: str) -> Counter[str]:
@@ -83,8 +92,7 @@ class Pictures:
         return picture_names(folder, self.raw is not None)
 
     def subfolders(self, folder: Location) -> list[Location]:
-        names = (name for name in folder.names() if name[0] != "." and not name.lower().endswith(_FILE_ENDINGS))
-        return [folder / name for name in islice(names, _MOST_SUBFOLDERS) if self.names(folder / name)]
+        return [place for place in _places_in(folder) if self.names(place)]
 
     def stack(self, folder: Location, names: list[str]) -> Images:
         if self.raw is not None:
@@ -98,11 +106,19 @@ class Pictures:
     def groups_in(self, folder: Location, views_name: str = "") -> list[Group]:
         """The fields among the images of `folder` and in its subfolders."""
         groups = named_groups(folder, self.names(folder), views_name)
-        for inner in self.subfolders(folder):
+        for inner in _places_in(folder):
             if role := role_of(inner.name):
-                for pattern, names in series_of(self.names(inner)).items():
-                    groups.append(Group(role, inner, sorted(names, key=numbers_in), f"{inner.name}/{pattern}"))
+                groups += self.groups_of(role, inner, f"{inner.name}/")
         return groups
+
+    def groups_of(self, role: str, folder: Location, title: str = "") -> list[Group]:
+        """All the images of a folder of fields, and of its subfolders that say when, such as flats/before."""
+        dated = {place: f"{title}{place.name}/" for place in _places_in(folder) if _WHEN.fullmatch(place.name.lower())}
+        return [
+            Group(role, place, sorted(names, key=numbers_in), start + pattern)
+            for place, start in {folder: title, **dated}.items()
+            for pattern, names in series_of(self.names(place)).items()
+        ]
 
     def groups_above(self, folder: Location) -> list[Group]:
         """The fields in the folder above, if that holds this scan alone."""
@@ -121,9 +137,12 @@ class Pictures:
 
 
 def named_groups(folder: Location, names: Sequence[str], views_name: str = "") -> list[Group]:
+    series = series_of(names)
+    if "refhst#" in series:
+        series.pop("ref#_#", None)
     return [
         Group(role, folder, sorted(members, key=numbers_in), pattern)
-        for pattern, members in series_of(names).items()
+        for pattern, members in series.items()
         if (role := role_of(pattern, views_name))
     ]
 
@@ -161,7 +180,7 @@ def _times(groups: list[Group], counts: list[int], views: Sequence[str], view_co
     flats, numbered_views = ([numbers_in(name)[-1:] for name in names] for names in (groups[0].names, views))
     if len(flats) != counts[0] or not all(flats) or not all(numbered_views):
         return None
-    if groups[0].title.startswith("refhst"):  # ESRF names a flat after the view that follows it
+    if groups[0].title.startswith(("refhst", "ref#_#")):  # ESRF names a flat after the view that follows it
         return np.minimum(np.ravel(flats), view_count)
     if set(flats) & set(numbered_views):
         return None

@@ -9,11 +9,12 @@ from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images, joined
 from volrecon._formats.location import Location
 from volrecon._formats.readers import ome_tiff
-from volrecon._formats.readers.fields import Group, Pictures, in_order_of_time, role_of, roles_in, series_of
+from volrecon._formats.readers.fields import Pictures, in_order_of_time, role_of, roles_in, series_of
 from volrecon._formats.readers.files import RAW_KINDS, main_kind, names_by_kind
-from volrecon._formats.readers.numbering import angles_in, in_numeric_order, numbers_in, some
+from volrecon._formats.readers.numbering import angles_in, in_numeric_order, some, whole_angles_in
 from volrecon._formats.readers.raw import parse_layout
 from volrecon._formats.readers.reader import Hints, visible_names
+from volrecon._formats.readers.tiff_stack import unused_tags
 
 _STRAY_SHARE = 20  # a series is no scan if the views are this many times more
 
@@ -43,6 +44,7 @@ def open_folder(folder: Location, hints: Hints) -> Contents:
         names = in_numeric_order(str(folder), names)
         contents = Contents(pictures.stack(folder, names), "a folder of images")
         _read_names(contents, names)
+        contents.warnings += unused_tags(folder / names[0])
     else:
         contents = Contents(described.images, ome_tiff.FORMAT)
     if pictures.raw is not None and pictures.raw.shape[0] not in (1, len(names)):
@@ -59,7 +61,10 @@ def open_folder(folder: Location, hints: Hints) -> Contents:
 
 
 def _read_names(contents: Contents, names: list[str]) -> None:
-    if (angles := angles_in(names)) is not None:
+    angles = angles_in(names)
+    if angles is None:
+        angles = whole_angles_in(names)
+    if angles is not None:
         contents.assume("angles", angles)
         contents.notes.append(f"the views are in the order of the angles in their names, from {np.min(angles):g}")
 
@@ -83,9 +88,8 @@ def _note_other_kinds(contents: Contents, folder: Location, first_view: str) -> 
 def open_field_folder(folder: Location, hints: Hints) -> Images | None:
     """All the images of a folder that the user has named as flats or darks, in the order of their taking."""
     pictures = Pictures(parse_layout(hints.raw) if hints.raw and names_by_kind(folder, is_raw=True) else None)
-    series = series_of(pictures.names(folder))
-    groups = [Group("", folder, sorted(names, key=numbers_in), pattern) for pattern, names in series.items()]
-    return joined([pictures.stack(folder, group.names) for group in in_order_of_time(groups)]) if groups else None
+    groups = in_order_of_time(pictures.groups_of("", folder))
+    return joined([pictures.stack(group.folder, group.names) for group in groups]) if groups else None
 
 
 def _nothing_to_read(folder: Location) -> InputError:

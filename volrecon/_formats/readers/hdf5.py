@@ -14,6 +14,7 @@ from volrecon._formats.readers.reader import Hints, Reader
 
 _MARK = b"\x89HDF\r\n\x1a\n"
 _MARK_PLACES = (0, 512, 1024, 2048, 4096)  # after a block of the user's
+_NO_SCALING = {"scale_factor": 1, "add_offset": 0, "scaling_factor": 1}  # attributes of netCDF and NeXus
 _EXCHANGE_AXES = {"theta": "view", "y": "row", "x": "column"}
 
 
@@ -27,6 +28,7 @@ def open_hdf5(location: Location, hints: Hints) -> Contents:
             _read_exchange(catalogue, path, contents)
         else:
             read_nexus(catalogue, path, stack, contents)
+        _warn_of_scaling(catalogue, path, contents)
     if "angles" in contents.keys or contents.fields:
         if "beam" not in contents.keys:
             contents.assume("beam", "parallel")
@@ -34,6 +36,14 @@ def open_hdf5(location: Location, hints: Hints) -> Contents:
             contents.assume_unit_pixels()
         contents.assume("axis_column", "auto")
     return contents
+
+
+def _warn_of_scaling(catalogue: Catalogue, path: str, contents: Contents) -> None:
+    attributes = catalogue.dataset(path).attrs
+    if unused := [name for name, neutral in _NO_SCALING.items() if np.any(attributes.get(name, neutral) != neutral)]:
+        contents.warnings.append(
+            f"{path} has {' and '.join(unused)}, but its values are taken as stored. Save the values themselves."
+        )
 
 
 def _find_views(catalogue: Catalogue) -> str:

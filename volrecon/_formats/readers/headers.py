@@ -16,6 +16,8 @@ from volrecon._formats.readers.reader import stem_of
 from volrecon._formats.text import decode, read_text
 
 LARGEST_HEADER = 2**20
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # as 57,000 is
+_FRACTION = re.compile(r"[+-]?[0-9]+([.,])[0-9]+")
 _LARGEST_NUMBER = 1e12  # no scanner states more, and products of such numbers stay finite
 
 
@@ -62,6 +64,11 @@ class Header:
                 raise InputError(f"{self.location} lacks {key} in [{section}]. Copy it again from the scanner.")
             return default
         bare = re.split(r"\s[;#]", text)[0].lower().strip().removesuffix(unit).strip("\"' ")
+        if (grouped := _GROUPED.fullmatch(bare)) and self._decimal_marks() == {",", "."} - {grouped[1]}:
+            raise InputError(
+                f"{self.location}: {key} is {bare}, but other numbers have another decimal mark, so it may be "
+                f"{bare.replace(grouped[1], '')} or a fraction. Write no marks between thousands."
+            )
         try:
             value = float(bare.replace(",", ".").replace("\u2212", "-"))
         except ValueError:
@@ -69,6 +76,12 @@ class Header:
         if not abs(value) < _LARGEST_NUMBER:
             raise InputError(f"{self.location}: {key} is {text[:40]!r}, not a number. Correct it.")
         return value
+
+    def _decimal_marks(self) -> set[str]:
+        """Those of the numbers in which a mark cannot stand between thousands. A version is no number."""
+        entries = (values for (_, key), values in self._entries.items() if "version" not in key)
+        plain = (value for values in entries for value in values if not _GROUPED.fullmatch(value))
+        return {fraction[1] for value in plain if (fraction := _FRACTION.fullmatch(value))}
 
     def positive(self, section: str, key: str) -> float:
         value = self.number(section, key)

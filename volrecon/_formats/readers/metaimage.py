@@ -143,6 +143,13 @@ def _first_of(entries: dict[str, str], *keys: str) -> str:
     return next((entries[key] for key in keys if entries.get(key)), "")
 
 
+def _flag(entries: dict[str, str], *keys: str, default: bool = False) -> bool:
+    word = _first_of(entries, *keys).lower()
+    if word not in ("", "true", "t", "1", "false", "f", "0"):
+        raise ValueError(f"{keys[0]} is {word[:40]!r}, not True or False")
+    return word[0] in "t1" if word else default
+
+
 def _numbers(text: str, count: int) -> NDArray:
     numbers = np.array(text.replace(",", ".").split(), float)
     if len(numbers) < count or not (np.abs(numbers) < 1e12).all():
@@ -159,7 +166,9 @@ def open_metaimage(location: Location) -> MetaImage:
         origin = _numbers(_first_of(entries, "offset", "origin", "position") or "0 0", 2)
         matrix = _first_of(entries, "transformmatrix", "orientation", "rotation") or "1 0 0 0 1 0 0 0 1"
         steps = _numbers(matrix, 9).reshape(3, 3)[:2, :2] * spacing[:, None]
-        is_big = _first_of(entries, "binarydatabyteordermsb", "elementbyteordermsb").lower() == "true"
+        is_big = _flag(entries, "binarydatabyteordermsb", "elementbyteordermsb")
+        is_text = not _flag(entries, "binarydata", default=True)
+        is_compressed = _flag(entries, "compresseddata")
         dtype = np.dtype("<>"[is_big] + _TYPES[entries["elementtype"].lower().removeprefix("met_")])
         name = entries["elementdatafile"]
         skipped = int(entries.get("headersize", 0))
@@ -167,14 +176,13 @@ def open_metaimage(location: Location) -> MetaImage:
         intercept = float(entries.get("elementtointensityfunctionoffset", 0))
     except (LookupError, ValueError) as problem:
         raise InputError(f"{location} is not the header of a 3D MetaImage ({problem!r}). Save it again.") from None
-    is_text = entries.get("binarydata", "").lower() == "false"
     if entries.get("elementnumberofchannels", "1") != "1" or is_text or name.upper().startswith("LIST") or "\0" in name:
         raise InputError(f"{location} has channels, or its values are text or a list of files. Save it plain.")
     data = location if name.upper() == "LOCAL" else location.parent / name
     if not data.exists():
         raise InputError(f"{data}, which holds the pixels of {location.name}, is missing. Restore it.")
     layout = RawLayout((views, rows, columns), dtype, header_size if data == location else max(0, skipped))
-    if entries.get("compresseddata", "").lower() == "true":
+    if is_compressed:
         images: Images = InflatedImages(data, layout, location)
     else:
         if skipped == _AT_THE_END:

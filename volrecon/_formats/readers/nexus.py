@@ -67,6 +67,8 @@ def read_nexus(catalogue: Catalogue, path: str, stack: DatasetImages, contents: 
     if angles:
         contents.give("angles", catalogue.measures(angles, DEGREES, "deg")[frames], angles)
     pixel_at_sample = _read_scale(entry, contents)
+    if angles and contents.keys.get("beam") == "cone":  # in a parallel beam, the other direction fits as well
+        contents.unconfirmed.append("angles")
     _read_flips(entry, contents)
     _read_translations(entry, frames, pixel_at_sample, contents)
 

@@ -14,6 +14,8 @@ _SIGN = r"(?:(?:^|(?<=[_ ]))[-+])?"
 _WHOLE = re.compile(_SIGN + r"[0-9]+")
 _DECIMAL = re.compile(_SIGN + r"[0-9]+(?:[.,p][0-9]+)?")
 _ANGLE_WORD = re.compile(r"deg|angle|theta|\u00b0")
+_BARE = re.compile(r"[-+]?[0-9]+(?:[.,p]0+)?")
+_LEAST_BARE_SPAN = 120  # degrees, for whole numbers that no word calls angles
 _LEAST_SPAN = 20  # degrees
 _LARGEST_ANGLE = 36_000
 
@@ -54,6 +56,18 @@ def angles_in(names: Sequence[str]) -> NDArray | None:
     is_count = not (angles % 1).any() and np.diff(np.sort(angles)).min() == 1
     is_called_angle = _ANGLE_WORD.search(pattern_of(names[0]))
     return angles if (angles % 1).any() or (is_called_angle and not is_count) else None
+
+
+def whole_angles_in(names: Sequence[str]) -> NDArray | None:
+    """Of names such as 0.tif, 5.tif, 10.tif or 001.0.tif: a whole number alone that spans a scan and is no count."""
+    stems = list(map(_stem, names))
+    if not all(map(_BARE.fullmatch, stems)):
+        return None
+    angles = np.array([_decimals_in(name)[0] for name in names])
+    if not _LEAST_BARE_SPAN <= np.ptp(angles) <= 360 or np.abs(angles).max() > 360:
+        return None
+    has_fractions = not all(map(_WHOLE.fullmatch, stems))
+    return angles if has_fractions or np.diff(np.sort(angles)).min() > 1 else None
 
 
 def sort_by_number(place: str, names: Sequence[str]) -> tuple[list[str], list[float]]:

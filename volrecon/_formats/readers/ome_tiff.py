@@ -12,7 +12,7 @@ from volrecon._formats.location import Location
 from volrecon._formats.readers.files import PictureImages
 from volrecon._formats.readers.pictures import TIFF_MARKS, open_tiff
 from volrecon._formats.readers.reader import Hints, Reader, damaged, start_of
-from volrecon._formats.readers.tiff_stack import open_tiff_stack
+from volrecon._formats.readers.tiff_stack import open_tiff_stack, unused_tags
 from volrecon._formats.text import parse_xml
 
 FORMAT = "OME-TIFF in several files"
@@ -100,7 +100,7 @@ def _pages(location: Location, runs: list[_Run]) -> Images:
 def _open_tiff(location: Location, _: Hints) -> Contents:
     if series := open_series(location):
         return Contents(series.images, FORMAT)
-    return Contents(open_tiff_stack(location), "a TIFF stack")
+    return Contents(open_tiff_stack(location), "a TIFF stack", warnings=unused_tags(location))
 
 
 READER = Reader(recognises=lambda start: start.startswith(TIFF_MARKS), open=_open_tiff, one_image_is_sinogram=True)

@@ -80,6 +80,7 @@ def _open_circle(header: Header) -> Contents:
     contents.give("flip_rows", True, "the format")
     axis_row = header.number(_GEOMETRY, "cy", (rows - 1) / 2)
     contents.give("detector_offset", [(axis_row - (rows - 1) / 2) * pitches[0], 0.0], "cy")
+    contents.unconfirmed.append("detector_offset")
     _read_axis(header, columns, contents)
     contents.give("air_level", header.positive("Image", "FreeRay"), "FreeRay")
     if header.number("BHC_Values", "BHC_Param", 0.0):
@@ -104,13 +105,23 @@ def _read_axis(header: Header, columns: int, contents: Contents) -> None:
         contents.unconfirmed.append("detector_roll")
 
 
+def _table_rows(table: Location) -> dict[int, dict[str, str]]:
+    """The cells of each image by their headings, in lower case. An image that was taken again has a later line."""
+    lines = [line for line in read_text(table).replace('"', "").lower().split("\n") if line.strip(" \t,;")]
+    start = next(number for number, line in enumerate(lines) if "imgnr" in line and "rotpos" in line)
+    # A cell may be empty, so spaces separate only where nothing else does.
+    separator = next((mark for mark in "\t;," if mark in lines[start]), None)
+    headings, *below = ([cell.strip() for cell in line.split(separator)] for line in lines[start:])
+    rows = [dict(zip(headings, cells, strict=False)) for cells in below]
+    return {int(row["imgnr"]): row for row in rows}
+
+
 def _read_table(table: Location, views: int, contents: Contents) -> None:
-    lines = [line.replace('"', "").replace(";", " ").lower().split() for line in read_text(table).split("\n")]
     try:
-        start = next(number for number, cells in enumerate(lines) if cells[:2] == ["imgnr", "rotpos"])
-        # An image that was taken again has a later line.
-        rows = {int(cells[0]): dict(zip(lines[start], cells, strict=False)) for cells in lines[start + 1 :] if cells}
+        rows = _table_rows(table)
         angles = np.array([float(rows[number]["rotpos"].replace(",", ".")) for number in range(1, views + 1)])
+        if not np.isfinite(angles).all():
+            raise ValueError
     except (StopIteration, ValueError, LookupError):
         raise InputError(
             f"{table} does not give ImgNr and RotPos for each of {views} views. Copy it again, or move it away to use "
@@ -121,6 +132,11 @@ def _read_table(table: Location, views: int, contents: Contents) -> None:
         contents.warnings.append(
             f"{table.name} has Use = 0 for {len(unfit)} images from number {unfit[0]} on, but they are used. Add "
             "--bad-views if they are faulty."
+        )
+    if len({rows[number].get("cvalue") for number in range(1, views + 1)}) > 1:
+        contents.warnings.append(
+            f"CValue in {table.name} changes from view to view, and is not used. Give detector_shifts in a geometry "
+            "file if the axis drifted."
         )
 
 

@@ -176,7 +176,7 @@ def read_picture(location: Location, layouts: Layouts) -> NDArray:
     if image.size == 0:
         raise damaged(location, "it holds no image")
     if image.ndim > 2 and image.size != image.shape[-2] * image.shape[-1]:
-        raise InputError(f"{location} holds {image.shape} values. In a folder, each file must be one view.")
+        raise InputError(f"{location} holds {image.shape} values. Save a file for each view, or all as one TIFF stack.")
     return np.atleast_2d(image).reshape(-1, image.shape[-1])
 
 

@@ -1,5 +1,7 @@
 """RTK's geometry XML with projections in MetaImage (.mha or .mhd). RTK's axes are (x, z, -y)."""
 
+from xml.etree.ElementTree import Element
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,7 @@ from volrecon._errors import InputError
 from volrecon._formats.contents import Contents
 from volrecon._formats.location import Location
 from volrecon._formats.readers.metaimage import MetaImage, is_metaimage, open_metaimage
+from volrecon._formats.readers.numbering import some
 from volrecon._formats.readers.reader import Hints, Reader, partner_of, start_of
 from volrecon._formats.text import decode, parse_xml, read_text
 
@@ -26,11 +29,18 @@ _LARGEST = 1e12
 Parameters = dict[str, NDArray]  # a value for each view
 
 
-def _read_parameters(location: Location) -> Parameters:
+def _unused_fields(root: Element) -> list[str]:
+    """`Matrix` repeats the parameters, and RTK writes the largest float for a collimator that is open."""
+    known = {name.lower() for name in (*_PARAMETERS, "Projection", "Matrix", root.tag)}
+    others = (element for element in root.iter() if element.tag.lower() not in known)
+    return sorted({element.tag for element in others if not (element.text or "").strip().endswith("e+308")})
+
+
+def _read_parameters(root: Element, location: Location) -> Parameters:
     """A value outside the projections holds for all that follow."""
     shared: dict[str, str | None] = {}
     views = []
-    for element in parse_xml(read_text(location), location):
+    for element in root:
         if element.tag.lower() == "projection":
             own = {**shared, **{part.tag.lower(): part.text for part in element}}
             views.append([(own.get(name.lower()) or "0").replace(",", ".") for name in _PARAMETERS])
@@ -56,7 +66,13 @@ def open_rtk(projections: Location, geometry: Location | None) -> Contents:
         _read_image_alone(image, contents)
         return contents
     contents.format = "RTK geometry with MetaImage"
-    parameters = _read_parameters(geometry)
+    root = parse_xml(read_text(geometry), geometry)
+    parameters = _read_parameters(root, geometry)
+    if unused := _unused_fields(root):
+        contents.warnings.append(
+            f"{geometry.name} has {some(unused)}, which volrecon does not use. Correct a mistyped name; for a "
+            "collimator, give --crop."
+        )
     count = len(parameters["GantryAngle"])
     if count != image.images.shape[0]:
         raise InputError(

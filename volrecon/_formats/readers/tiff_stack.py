@@ -9,12 +9,14 @@ from volrecon._errors import InputError
 from volrecon._formats.images import MOST_VIEWS, Images, Part
 from volrecon._formats.location import Location
 from volrecon._formats.readers.files import PictureImages
-from volrecon._formats.readers.pictures import open_tiff, require_pixels
+from volrecon._formats.readers.pictures import TIFF_MARKS, open_tiff, require_pixels
 from volrecon._formats.readers.raw import RawImages, RawLayout
-from volrecon._formats.readers.reader import damaged
+from volrecon._formats.readers.reader import damaged, start_of
 
 if TYPE_CHECKING:
     import tifffile
+
+_ORIENTATION = 274  # the tag; 1 is from the top left
 
 
 class TiffPages(Images):
@@ -87,3 +89,30 @@ def open_tiff_stack(location: Location) -> Images:
             return PictureImages(location.parent, [location.name])
         raise InputError(f"{location} is a colour image. Give the detector's grey values, one page for each view.")
     return RawImages(location, layout) if layout else TiffPages(location, offsets, shape, first.dtype)
+
+
+def unused_tags(location: Location) -> list[str]:
+    """Warnings of what a TIFF file says about its pixels that volrecon does not apply."""
+    if not start_of(location).startswith(TIFF_MARKS):
+        return []
+    with location.open() as file:
+        try:
+            tiff = open_tiff(file)
+            is_turned = tiff.pages[0].aspage().tags.valueof(_ORIENTATION, 1) not in (0, 1)
+            notes = tiff.imagej_metadata or {}
+            axes = [axis for axis in ("channels", "slices", "frames") if int(notes.get(axis, 1)) > 1]
+        except Exception as problem:
+            raise damaged(location, problem) from None
+    warnings = []
+    if is_turned:
+        warnings.append(
+            f"the Orientation tag of {location.name} is not used, so the images are taken as stored. Say the same "
+            "with transpose, flip_rows and flip_columns in the geometry file."
+        )
+    if "cf" in notes and (notes["cf"], notes.get("c0"), notes.get("c1")) != (0, 0, 1):
+        warnings.append(f"ImageJ's calibration of the values in {location.name} is not applied. Save them as 32-bit.")
+    if len(axes) > 1:
+        warnings.append(
+            f"{location.name} has {' and '.join(axes)}, and all its pages are taken as views. Choose with --views."
+        )
+    return warnings

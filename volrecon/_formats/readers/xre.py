@@ -102,6 +102,7 @@ def _read_detector(header: Header, pitch: float, to_detector: float, contents: C
         axis = header.number(_SCAN, "COR", 0.0) or middle_column
         if rows > 1 and (central_row := header.number(_SCAN, "VC", 0.0)):
             contents.give("detector_offset", [(central_row - middle_row) * pitch, 0.0], "VC")
+            contents.unconfirmed.append("detector_offset")
         facing = header.number(_SCAN, "HC", 0.0) or axis
         slant = math.degrees(math.atan2((axis - facing) * pitch, to_detector))
         if abs(slant) > _SQUARE:
