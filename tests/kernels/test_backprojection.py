@@ -107,9 +107,10 @@ def test_helix(shape, taps, spacing, rows_a_slice):
     middle, scale = (rows - 1) / 2, np.sqrt(1.5) / (rows / 2 - 1)
     detector = Detector(shape, f32(39.3), f32(2), f32(middle), f32(RADIUS * rows_a_slice), 5, 0)
     taper = Taper(f32(middle), f32(scale), f32(1.5), f32(0))
-    helix = Helix(f32(RADIUS), f32(rise), f32(spacing), f32(odd_shift), 1, taper)
+    helix = Helix(f32(RADIUS), f32(spacing), f32(odd_shift), 1, taper)
     phases = rng.random(angles.shape[1])
-    add_helix(block, HalfTurns(views, heights, angles[0] - np.pi, phases), detector, taps, helix)
+    sources = np.stack([heights, rise * rng.uniform(0.5, 1.5, heights.shape), rng.normal(0, 2, heights.shape)], axis=-1)
+    add_helix(block, HalfTurns(views, sources, angles[0] - np.pi, phases), detector, taps, helix)
     expected = 0
     for direction, angle in enumerate(angles[0] - np.pi):
         across, along = frame(angle)
@@ -120,7 +121,7 @@ def test_helix(shape, taps, spacing, rows_a_slice):
             is_odd = (turn + 1) % 2
             fan_angle = np.arcsin((-1) ** is_odd * (columns - 34.3 - is_odd * odd_shift) / 2 / RADIUS)
             distance = RADIUS * np.cos(fan_angle) + (-1) ** is_odd * along
-            lift = ZS[:, None, None, None] - heights[turn, direction] - rise * fan_angle
+            lift = ZS[:, None, None, None] - np.polyval(sources[turn, direction, ::-1], fan_angle)
             row = middle + lift * RADIUS * rows_a_slice / distance / (np.cos(fan_angle) if shape == FLAT else 1)
             weight = np.clip(1.5 - ((row - middle) * scale) ** 2, 0, 1) ** 2
             below = np.clip(np.floor(row), 0, rows - 2).astype(int)

@@ -1,6 +1,8 @@
 """The engine of weighted filtered back-projection: parallel rebinning of a helix, and its back-projection."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,11 +10,12 @@ from numpy.typing import NDArray
 from volrecon._engines.backprojector import Backprojector, corners, new_block, slice_spans
 from volrecon._engines.rebinning import FanRebinning
 from volrecon._geometry.angles import usual_step
-from volrecon._geometry.boxes import Array, Box, Shape, ViewReader, parts_in, runs
+from volrecon._geometry.boxes import Array, Box, Shape, ViewReader, parts_in, rounded_up, runs
 from volrecon._geometry.grid import Field, Grid
 from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.redundancy import Redundancy
 from volrecon._kernels.helix import ABSENT, HalfTurns, add_helix
-from volrecon._kernels.helix_cells import Helix, Taper
+from volrecon._kernels.helix_cells import HEIGHT, Helix, Taper
 from volrecon._kernels.layout import transpose_images
 from volrecon._kernels.sampling import BATCH, CURVED, FLAT
 
@@ -21,15 +24,19 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _FLAT_SHARE = 0.6  # of the detector's height, where rows have full weight
 _STEEP_PITCH = 1.7  # above which opposite views overlap too little without repeated rows
 _VIEWS_AT_A_TIME = 8
+_FITTED_RAYS = 17  # of a parallel view, for the heights of its sources
 
 
 class ParallelHelix:
-    """A helix as views whose rays are parallel when seen from above, `directions` of them to a half turn."""
+    """A helix as views whose rays are parallel when seen from above, `directions` of them to a half turn.
+
+    An offset detector sees the outer field from one side only. So where its pitch allows, each view is weighted as on
+    a circle, and the mean is taken over whole turns: `sides` is then 2, for the even and the odd half turns.
+    """
 
     def __init__(self, orbit: Orbit) -> None:
         self.orbit = orbit
         self.directions = max(2, round(math.pi / usual_step(orbit.angles)))
-        self.radius = orbit.radius_seen(orbit.short_side)
         order = np.argsort(orbit.angles, kind="stable")
         angles = orbit.angles[order]
         self._rebinning = FanRebinning(orbit, order, angles)
@@ -41,6 +48,31 @@ class ParallelHelix:
         self.half_turns = parts_in(self.view_count, self.directions)
         numbers = first + np.arange(max(1, self.half_turns) * self.directions)
         self.parallel = orbit.as_parallel(self._rebinning.offsets, angles[0] + numbers * step)
+        self.sources = self._sources(angles, orbit.heights[order])
+
+        self.radius = orbit.radius_seen(orbit.short_side)
+        self.sides = 1
+        self.weights = np.full((1, 1), step)  # of a view's columns
+        self.shift = 0.0  # columns by which the views are sampled further on
+        self.outer_edges: tuple[str, ...] = ("first column", "last column")
+        has_whole_turn = self.view_count >= 2 * self.directions
+        if orbit.is_half_fan and has_whole_turn and abs(orbit.feed) <= self._nearest_height(self.radius):
+            turn = Redundancy(replace(self.parallel, angles=np.arange(2 * self.directions) * step, feed=0.0))
+            self.parallel = replace(self.parallel, column_offset=turn.orbit.column_offset)
+            self.radius = orbit.radius_seen(orbit.long_side)
+            self.sides = 2
+            self.weights = turn.weights(slice(0, 1))
+            self.shift = turn.shift
+            self.outer_edges = turn.outer_edges
+
+    def _sources(self, angles: NDArray, heights: NDArray) -> NDArray:
+        """[view, term]: the height of each ray's source as a parabola in its fan angle, which follows any feed."""
+        directions = self.parallel.angles
+        if not self.orbit.has_varying_feed:
+            return np.stack(np.broadcast_arrays(self.parallel.heights, self.orbit.rise, 0.0), axis=1)
+        fan_angles = np.linspace(*self._rebinning.fan_angles[[0, -1]], _FITTED_RAYS)
+        samples = np.interp(fan_angles[:, None] + directions, angles, heights)
+        return np.polynomial.polynomial.polyfit(fan_angles, samples, 2).T
 
     def _height_seen(self, fan_angle: float) -> float:
         """The detector's height where the ray at `fan_angle` passes the axis."""
@@ -48,11 +80,17 @@ class ParallelHelix:
         scale = orbit.source_to_axis * np.cos(fan_angle) / orbit.level_distance(orbit.u_at(fan_angle))
         return orbit.rows * orbit.row_pitch * scale
 
+    def _nearest_height(self, radius: float) -> float:
+        """The detector's height at `radius` from the axis, towards the source."""
+        return self._height_seen(0.0) * (1 - radius / self.orbit.source_to_axis)
+
     def missing_rows(self, radius: float) -> float:
         """The rows that the detector lacks at either edge to see all within `radius` from every direction."""
         fan_angle = math.asin(radius / self.orbit.source_to_axis)
-        between_opposites = abs(self.orbit.rise) * (math.pi + 2 * fan_angle)
-        return max(0.0, float(between_opposites / self._height_seen(fan_angle) - 1) * self.orbit.rows / 2)
+        needed = abs(self.orbit.rise) * (math.pi + 2 * fan_angle) / self._height_seen(fan_angle)
+        if self.sides == 2:
+            needed = abs(self.orbit.feed) / self._nearest_height(radius)
+        return max(0.0, float(needed - 1) * self.orbit.rows / 2)
 
     def heights_covered(self, radius: float) -> tuple[float, float]:
         """The heights between which everything within `radius` of the axis is seen from every direction."""
@@ -62,10 +100,13 @@ class ParallelHelix:
         distances = orbit.source_to_axis * np.cos(fan_angles) + radius * np.sin(around)
         shrink = distances / orbit.level_distance(orbit.u_at(fan_angles))
         below, above = (orbit.rise * fan_angles + edge * shrink for edge in orbit.v_edges)
-        ends = np.sort(self.parallel.heights[[self.directions - 1, self.view_count - self.directions]])
-        if self.view_count < 2 * self.directions:
-            ends = ends[::-1]
-        return float(ends[0] + below.max()), float(ends[1] + above.min())
+        period = self.sides * self.directions
+        heights = np.full(rounded_up(self.view_count, period), np.nan)
+        heights[: self.view_count] = self.sources[: self.view_count, HEIGHT]
+        by_direction = heights.reshape(-1, period)
+        bottom = np.nanmin(by_direction, axis=0).max() + below.max()
+        top = np.nanmax(by_direction, axis=0).min() + above.min()
+        return float(bottom), float(top)
 
     def field(self) -> Field:
         bottom, top = self.heights_covered(self.radius)
@@ -108,7 +149,7 @@ class HelixBackprojector(Backprojector):
         # Half a row more than is lacking, so that two opposite views overlap; the taper is zero at the very edge.
         outermost_column = helix.radius + (self.taps + 1) / 2 * helix.orbit.pixel_at_axis  # that a voxel draws on
         lacking = helix.missing_rows(min(outermost_column, (helix.radius + helix.orbit.source_to_axis) / 2))
-        self._extra_rows = lacking + 0.5 if lacking > 0 or helix.orbit.pitch > _STEEP_PITCH else 0.0
+        self._extra_rows = lacking + 0.5 if lacking > 0 or helix.orbit.pitch * helix.sides > _STEEP_PITCH else 0.0
         self.border = math.ceil(self._extra_rows) + 1
         outermost_row = max(1.0, *(abs(edge) / helix.orbit.row_pitch for edge in helix.orbit.v_edges))
         self._plane_spacing = 2 * _PLANE_SHIFT * (helix.orbit.source_to_axis - helix.radius) / outermost_row
@@ -121,6 +162,7 @@ class HelixBackprojector(Backprojector):
         """The columns by which a ray lands further on in a mirrored view."""
         return self.columns.start + self.columns.stop - 1 - 2 * self.orbit.column_at(0.0)
 
+    @cached_property
     def _sight(self) -> tuple[float, float]:
         """How far below and above a parallel view's height a voxel can be and still be seen."""
         orbit = self.helix.orbit
@@ -129,12 +171,22 @@ class HelixBackprojector(Backprojector):
         distances = np.array([max(0.0, orbit.source_to_axis - reach), orbit.source_to_axis + reach])
         edges = np.array(orbit.v_edges) + np.array([-1, 1]) * (self._extra_rows + _PLANE_SHIFT) * orbit.row_pitch
         lifts = np.append(np.outer(edges, distances) / orbit.source_to_detector, 0.0)
-        drift = abs(orbit.rise) * math.asin(min(1.0, reach / orbit.source_to_axis))
+        fan_angle = math.asin(min(1.0, reach / orbit.source_to_axis))
+        drift = float((np.abs(self.helix.sources) @ [0, fan_angle, fan_angle**2]).max())
         return lifts.min() - drift, lifts.max() + drift
 
     def _half_turns_read(self, slices: int) -> int:
-        height = slices * self.grid.voxel_size[0] + float(np.ptp(self._sight()))
-        return min(self.helix.half_turns, math.ceil(2 * height / abs(self.orbit.feed)) + 2)
+        helix = self.helix
+        height = slices * self.grid.voxel_size[0] + float(np.ptp(self._sight))
+        if not helix.orbit.has_varying_feed:
+            return min(helix.half_turns, math.ceil(2 * height / abs(self.orbit.feed)) + 2)
+        # The longest run of half turns that starts and ends within one block's sight.
+        heights = helix.sources[:, HEIGHT].reshape(helix.half_turns, -1)
+        lows = heights.min(axis=1)
+        highs = heights.max(axis=1)
+        are_near = (lows[:, None] <= highs + height) & (highs[:, None] >= lows - height)
+        firsts, lasts = np.nonzero(are_near)
+        return int((lasts - firsts).max()) + 1
 
     def rows_read(self, tile: Shape) -> int:
         return self.filtered_shape[-1]
@@ -164,7 +216,6 @@ class HelixBackprojector(Backprojector):
         orbit = self.helix.orbit
         return Helix(
             radius=np.float32(orbit.source_to_axis),
-            rise=np.float32(orbit.rise / self.grid.voxel_size[0]),
             plane_spacing=np.float32(self._plane_spacing),
             odd_shift=np.float32(self._odd_shift()),
             first_turn=first_turn,
@@ -176,34 +227,38 @@ class HelixBackprojector(Backprojector):
         orbit = helix.orbit
         grid = self.grid
         zs = grid.coordinates(box)[0]
-        below, above = self._sight()
+        below, above = self._sight
         # Repeated rows may bridge a gap between two views, but not lengthen the scan.
         heights = helix.heights_covered(0.0) if self._extra_rows else (zs[0], zs[-1])
         block = new_block(grid, box, slice_spans(grid, box, self.radius, *heights))
         numbers = np.arange(helix.half_turns * helix.directions).reshape(helix.half_turns, helix.directions)
         for directions in runs(0, 0 if block.is_empty else helix.directions, BATCH):
             views = numbers[:, directions]
-            sources = self.orbit.heights[views]
+            sources = helix.sources[views]
             exists = views < helix.view_count
-            sees = exists & (sources + above >= zs[0]) & (sources + below <= zs[-1])
+            sees = exists & (sources[..., HEIGHT] + above >= zs[0]) & (sources[..., HEIGHT] + below <= zs[-1])
             seeing_turns = np.flatnonzero(sees.any(axis=1))
             if not len(seeing_turns):
                 block.spans[:] = 0
                 break
             turns = slice(int(seeing_turns[0]), int(seeing_turns[-1]) + 1)
-            levels = np.where(exists, (sources - grid.center[0]) / grid.voxel_size[0], ABSENT)
             us, _ = self.orbit.project(directions, *corners(grid, box))
             columns = self._columns_at(us)
-            half_turns = HalfTurns(
-                views=filtered[turns, directions, columns, 0 : self.filtered_shape[-1]],
-                heights=levels[turns],
-                angles=self.orbit.angles[directions],
-                # Planes at the same distances in every direction would leave rings; staggered, their errors cancel.
-                phases=views[0] * _GOLDEN_RATIO % 1,
-            )
             detector = self._detector(columns.start, orbit.row_at(0.0) + self.border)._replace(
                 shape=CURVED if orbit.curved else FLAT,
                 row_scale=np.float32(grid.voxel_size[0] * orbit.source_to_detector / orbit.row_pitch),
             )
-            add_helix(block, half_turns, detector, self.taps, self._path(turns.start))
+            read = filtered[turns, directions, columns, 0 : self.filtered_shape[-1]]
+            for side in range(helix.sides):
+                in_slices = (sources - [grid.center[0], 0, 0]) / grid.voxel_size[0]
+                is_used = exists & (views // helix.directions % helix.sides == side)
+                in_slices[~is_used, HEIGHT] = ABSENT
+                half_turns = HalfTurns(
+                    views=read,
+                    sources=in_slices[turns],
+                    angles=self.orbit.angles[directions],
+                    # Planes at the same distances in every direction would leave rings; staggered, their errors cancel.
+                    phases=views[0] * _GOLDEN_RATIO % 1,
+                )
+                add_helix(block, half_turns, detector, self.taps, self._path(turns.start))
         return block.voxels()

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._engines.rebinning import FanRebinning
-from volrecon._geometry.angles import find_arc, usual_step
+from volrecon._geometry.angles import usual_step
 from volrecon._geometry.boxes import ViewReader, consecutive, covering, runs
 from volrecon._geometry.grid import Field
 from volrecon._geometry.orbit import TURN, Orbit
+from volrecon._geometry.redundancy import turn_of
 from volrecon._kernels.layout import transpose_images
 from volrecon._kernels.slicing import HelicalRays, HelicalViews, interpolate_slices
 
@@ -171,7 +172,7 @@ class Rebinned(PlanarScan):
         self.heights = fan.heights
         self.slice_spacing = fan.slice_spacing
         orbit = fan.orbit
-        arc = find_arc(orbit.angles, TURN)
+        arc = turn_of(orbit)
         order = np.argsort(arc.positions, kind="stable")
         angles = orbit.angles[order[0]] + arc.positions[order] - arc.positions.min()
         a_half_turn = round(math.pi / arc.usual_gap)

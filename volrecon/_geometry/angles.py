@@ -30,8 +30,8 @@ class Arc:
     widest_gap: float  # the opening aside
 
 
-def find_arc(angles: NDArray, period: float) -> Arc:
-    """The arc that `angles` cover, where angles a `period` apart are the same."""
+def find_arc(angles: NDArray, period: float, is_closed: bool = False) -> Arc:
+    """The arc that `angles` cover, where angles a `period` apart are the same. If it `is_closed`, no gap opens it."""
     folded = np.mod(angles - angles[0] + _SAME_ANGLE / 2, period)
     order = np.argsort(folded, kind="stable")
     is_new = np.diff(folded[order], prepend=-1) > _SAME_ANGLE
@@ -44,7 +44,7 @@ def find_arc(angles: NDArray, period: float) -> Arc:
     others = np.delete(gaps, opening) if len(gaps) > 1 else gaps / 4
     usual = _median_by_length(others)
     rival = usual if gaps[opening] > period / 4 else others.max()
-    is_open = gaps[opening] > max(_OPENING_RATIO * rival, _NOTABLE_GAP)
+    is_open = not is_closed and gaps[opening] > max(_OPENING_RATIO * rival, _NOTABLE_GAP)
 
     first = (opening + 1) % len(gaps)
     after = gaps.copy()

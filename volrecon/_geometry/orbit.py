@@ -12,6 +12,7 @@ from volrecon._geometry.boxes import Values
 from volrecon._geometry.grid import Field, centred
 
 TURN = 2 * math.pi
+_HALF_FAN = 1.1  # the long side over the short one
 _WIDEST_FAN_ANGLE = math.pi / 2 - 1e-6  # keeps the tangent finite for points beside or behind the source
 
 
@@ -33,7 +34,7 @@ class Orbit:
     source_to_detector: float = 1.0
     row_offset: float = 0.0
     column_offset: float = 0.0
-    feed: float = 0.0  # for a turn
+    feed: float = 0.0  # for a turn; where it varies, the greatest
     z_start: float = 0.0
     wobble: NDArray | None = None  # each view's departure from the radius and from the height
     # A parallel or fan beam's detector may be out of true in its own plane. Only `rays` and `pixel_places` heed that;
@@ -48,6 +49,15 @@ class Orbit:
     @property
     def is_helix(self) -> bool:
         return self.feed != 0
+
+    @property
+    def has_varying_feed(self) -> bool:
+        return self.is_helix and self.wobble is not None
+
+    @property
+    def is_half_fan(self) -> bool:
+        """Whether the detector is offset so far that it was meant to widen the field."""
+        return self.long_side > _HALF_FAN * self.short_side + 2 * self.column_pitch
 
     @property
     def is_upright(self) -> bool:
@@ -209,6 +219,7 @@ class Orbit:
             source_to_axis=1.0,
             source_to_detector=1.0,
             z_start=self.height_at(angles[0]),
+            wobble=None,
         )
 
     def regridded(self, shape: Sequence[int], scale: Sequence[float], shift: Sequence[float]) -> "Orbit":
@@ -225,7 +236,8 @@ class Orbit:
 
     def describe(self) -> str:
         span = math.degrees(float(np.ptp(self.angles)))
-        path = f"helix of {span / 360:.3g} turns, pitch {self.pitch:.3g}" if self.is_helix else f"{span:.5g} degrees"
+        pitch = f"varying pitch of at most {self.pitch:.3g}" if self.has_varying_feed else f"pitch {self.pitch:.3g}"
+        path = f"helix of {span / 360:.3g} turns, {pitch}" if self.is_helix else f"{span:.5g} degrees"
         if self.beam == "parallel":
             return f"parallel beam, {path}"
         detector = "curved" if self.curved else "flat"

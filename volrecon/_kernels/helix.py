@@ -14,7 +14,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._kernels.helix_cells import CELL, SLAB, WORK_FLOATS, WORK_INTS, Helix, Patch, Scratch, Views, fill_cells
+from volrecon._kernels.helix_cells import (
+    CELL,
+    SLAB,
+    SOURCE_TERMS,
+    WORK_FLOATS,
+    WORK_INTS,
+    Helix,
+    Patch,
+    Scratch,
+    Views,
+    fill_cells,
+)
 from volrecon._kernels.isa import WIDEST
 from volrecon._kernels.jit import inline, kernel
 from volrecon._kernels.layout import Block, Lines, aligned_empty, aligned_zeros, with_rows
@@ -38,14 +49,14 @@ class HalfTurns(NamedTuple):
     """Filtered parallel views of some directions, from all the half turns that bear on a block."""
 
     views: NDArray  # [half turn, direction, column, row]
-    heights: NDArray  # [half turn, direction], in slices
+    sources: NDArray  # [half turn, direction, term], in slices
     angles: NDArray  # of each direction in half turn 0
     phases: NDArray  # a direction's plane 0 lies this share of the planes' spacing beyond the axis
 
 
 class _Scan(NamedTuple):
     views: NDArray
-    heights: NDArray  # [direction, half turn]
+    sources: NDArray  # [direction, half turn, term]
     directions: NDArray  # [direction, (cos, sin, phase)]
     detector: Detector
     helix: Helix
@@ -83,12 +94,12 @@ class _Direction(NamedTuple):
 
 def add_helix(block: Block, half_turns: HalfTurns, detector: Detector, taps: int, helix: Helix) -> None:
     """Add the weighted mean over the half turns for each direction. A voxel that none sees from one becomes NaN."""
-    views, heights, angles, phases = half_turns
-    if heights.shape != views.shape[:2] or len(angles) != views.shape[1]:
-        raise ValueError(f"views {views.shape} do not fit heights {heights.shape} and {len(angles)} angles")
+    views, sources, angles, phases = half_turns
+    if sources.shape != (*views.shape[:2], SOURCE_TERMS) or len(angles) != views.shape[1]:
+        raise ValueError(f"views {views.shape} do not fit sources {sources.shape} and {len(angles)} angles")
     scan = _Scan(
         views=with_rows(views, max(views.shape[3], 2 * WIDEST)),
-        heights=heights.T.astype(np.float32, order="C"),
+        sources=sources.swapaxes(0, 1).astype(np.float32, order="C"),
         directions=np.stack([np.cos(angles), np.sin(angles), phases], axis=1).astype(np.float32),
         detector=detector,
         helix=helix,
@@ -198,7 +209,7 @@ def _place_lines(lanes: Vector, count: int, direction: _Direction, scan: _Scan, 
 @kernel
 def _add_helix(lines: Lines, side: int, scan: _Scan, work: _Work, constants: Constants) -> None:
     sums, _, ys, xs, first_slice = lines
-    views, heights, directions, detector, helix = scan
+    views, sources, directions, detector, helix = scan
     used = work.used
     numbers = work.numbers
     lanes = from_tuple(constants.lane_numbers)
@@ -223,8 +234,8 @@ def _add_helix(lines: Lines, side: int, scan: _Scan, work: _Work, constants: Con
 
                 # Fill the cells that the lines will take.
                 first_view = advance(pointer(views), number * views.shape[2] * views.shape[3])
-                first_height = advance(pointer(heights), number * heights.shape[1])
-                own_views = Views(first_view, first_height, views.shape, detector, helix)
+                first_source = advance(pointer(sources), number * sources.shape[1] * SOURCE_TERMS)
+                own_views = Views(first_view, first_source, views.shape, detector, helix)
                 for plane in range(planes):
                     along = (np.float32(direction.first_plane + plane) + direction.phase) * helix.plane_spacing
                     stop = used[member, plane, 1]

@@ -42,6 +42,9 @@ _SUM = WIDEST**2  # the length of each: a vector of slices for each of a vector 
 _WEIGHT_SUM = 2 * _SUM
 WORK_FLOATS = _SUMS + 3 * _SUM
 WORK_INTS = 2 * WIDEST
+# In a parallel view, the ray at the fan angle g has its source at the slice HEIGHT + RISE g + BEND g^2.
+HEIGHT, RISE, BEND = range(3)
+SOURCE_TERMS = 3
 
 
 class Taper(NamedTuple):
@@ -57,7 +60,6 @@ class Helix(NamedTuple):
     """Odd half turns are mirrored, so that the columns of all run the same way."""
 
     radius: np.float32  # of the source's path
-    rise: np.float32  # slices a radian
     plane_spacing: np.float32
     odd_shift: np.float32  # columns by which a ray lands further on in an odd half turn
     first_turn: int  # the number of the first half turn that was read
@@ -68,7 +70,7 @@ class Views(NamedTuple):
     """The views of one direction."""
 
     data: FloatPointer  # of the first half turn
-    heights: FloatPointer  # of each half turn
+    sources: FloatPointer  # the terms for each half turn
     shape: tuple[int, ...]  # of all that was read: half turns, directions, columns, rows
     detector: Detector
     helix: Helix
@@ -90,11 +92,13 @@ class Scratch(NamedTuple):
 
 
 class _Rays(NamedTuple):
-    """Those through a patch from the even or from the odd half turns. Heights are in slices above the view."""
+    """Those through a patch from the even or from the odd half turns."""
 
     slope: Vector  # rows for a slice
-    drift: Vector  # the height of each ray's source
-    lowest: float  # of the points that any of them sees
+    fan_angle: Vector
+    middle_angle: float
+    half_span: float  # of the fan angles
+    lowest: float  # of the points that any of them sees, in slices above its source
     highest: float
 
 
@@ -115,13 +119,25 @@ def _rays(across: Vector, along: Real, detector: Detector, helix: Helix) -> _Ray
     distance = to_middle + along
     if detector.shape == FLAT:
         distance = distance * to_middle * (1 / radius)
-    drift = angle_of(across, to_middle, radius) * helix.rise
+    fan_angle = angle_of(across, to_middle, radius)
+    last_angle = greatest(fan_angle)
+    half_span = (last_angle + greatest(-0.0 - fan_angle)) / 2
     run = distance * (1 / detector.row_scale)
     reach = np.sqrt(taper.top + taper.overhang) / taper.scale  # rows from the middle that have any weight
     shift = taper.middle - detector.central_row
-    lowest = -greatest(fma(run, reach - shift, -0.0 - drift))
-    highest = greatest(fma(run, reach + shift, drift))
-    return _Rays(1.0 / run, drift, lowest - _SLACK, highest + _SLACK)
+    lowest = -greatest(run * (reach - shift))
+    highest = greatest(run * (reach + shift))
+    return _Rays(1.0 / run, fan_angle, last_angle - half_span, half_span, lowest - _SLACK, highest + _SLACK)
+
+
+@inline
+def _may_see(rays: _Rays, source: FloatPointer, bottom: Real, top: Real) -> bool:
+    """False if none of the rays of a view passes between these slices."""
+    angle = rays.middle_angle
+    height = source[HEIGHT] + angle * (source[RISE] + angle * source[BEND])
+    steepest = abs(source[RISE]) + 2 * abs(source[BEND]) * (abs(angle) + rays.half_span)
+    spread = steepest * rays.half_span
+    return bool(height - spread + rays.lowest < top and height + spread + rays.highest > bottom)
 
 
 @inline
@@ -153,7 +169,7 @@ def _add_half_turn(zs: Vector, count: int, views: Views, turn: int, is_windowed:
 @inline
 def fill_cells(lanes: Vector, cells: FloatPointer, patch: Patch, views: Views, scratch: Scratch) -> None:
     """What no half turn sees becomes NaN."""
-    _, heights, (half_turns, _, columns, rows), detector, helix = views
+    _, sources, (half_turns, _, columns, rows), detector, helix = views
     floats, ints = scratch
     step = width(lanes)
     column = minimum(lanes, patch.columns - 1) + patch.first_column
@@ -165,9 +181,12 @@ def fill_cells(lanes: Vector, cells: FloatPointer, patch: Patch, views: Views, s
     for z in range(0, patch.slices, step):
         low = patch.bottom + np.float32(z)
         for turn in range(half_turns):
-            slope, drift, lowest, highest = odd if (helix.first_turn + turn) % 2 else even
-            if heights[turn] + lowest < low + (step - 1) and heights[turn] + highest > low:
-                intercept = fma(slope, -heights[turn] - drift, detector.central_row)
+            rays = odd if (helix.first_turn + turn) % 2 else even
+            source = advance(sources, turn * SOURCE_TERMS)
+            if _may_see(rays, source, low, low + (step - 1)):
+                slope = rays.slope
+                drift = rays.fan_angle * fma(rays.fan_angle, source[BEND], source[RISE])
+                intercept = fma(slope, -source[HEIGHT] - drift, detector.central_row)
                 window = clamp(fma(slope, low, intercept), 0.0, rows - 2 * step)
                 store(floats, _SLOPE, slope)
                 store(floats, _INTERCEPT, intercept)

@@ -3,7 +3,7 @@
 The views are rebinned to parallel ones and ramp-filtered along their rows. f(x) is then the integral, over half a turn
 of directions, of the weighted mean of all the half turns that see x from that direction.
 
-Approximate: the error grows with the cone angle. It uses every ray, at any pitch.
+Approximate: the error grows with the cone angle. It uses every ray, at any pitch, and the feed may vary.
 """
 
 import math
@@ -56,7 +56,15 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
         _RebinAndFilter(backprojector, settings),
         BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS),
     )
-    return MethodPlan(grid, stages, [f"rebinned to {helix.directions} parallel directions"], warnings)
+    notes = [f"rebinned to {helix.directions} parallel directions"]
+    if helix.sides == 2:
+        notes.append("the offset detector's wide field is kept, from whole turns")
+    elif orbit.is_half_fan:
+        warnings.append(
+            f"the helix is too short or too steep for the offset detector's wide field, so only the {helix.radius:.4g} "
+            "mm round the axis that both sides see are reconstructed. For a wider object, use os-sart."
+        )
+    return MethodPlan(grid, stages, notes, warnings, helix.outer_edges)
 
 
 class _RebinAndFilter(Stage):
@@ -91,8 +99,8 @@ class _RebinAndFilter(Stage):
         if wanted.stop > wanted.start:
             views = helix.rebin(inputs.views, wanted)
             rows = np.clip(np.arange(self.shape[3]) - self._border, 0, helix.orbit.rows - 1)
-            shares = np.full((len(views), 1), math.pi / helix.directions)
-            filter_images(self._ramp, views, rows, Weights(shares, np.ones(1)), filtered[0, : len(views)])
+            weights = Weights(helix.weights.repeat(len(views), axis=0), np.ones(1))
+            filter_images(self._ramp, views, rows, weights, filtered[0, : len(views)], helix.shift)
         if box[0].start % 2:  # odd half turns are mirrored
             for view in filtered[0]:
                 view[:] = view[::-1]
