@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from volrecon._kernels import isa
-from volrecon._kernels.cone import Beam, add_cone
+from volrecon._kernels.cone import Beam, Turns, add_cone
 from volrecon._kernels.helix import HalfTurns, add_helix
 from volrecon._kernels.helix_cells import Helix, Taper
 from volrecon._kernels.layout import Block
@@ -93,6 +93,24 @@ def test_cone_at_any_ratio_of_voxel_to_pixel(shape, taps, power, rows_a_slice):
         place, distance = landing(angle, shape)
         row = rows / 2 + (ZS[:, None, None] - height) * RADIUS * rows_a_slice / distance
         expected += sample(view, 34.3 + 80 * place, row, taps) / distance**power
+    assert_matches(block, expected)
+
+
+@pytest.mark.parametrize(("rise", "softness", "rows_a_slice"), [(6, 1.5, 1), (-9, 3, 3.1), (0.3, 2, 1)])
+def test_cone_between_the_turns_of_a_helix(rise, softness, rows_a_slice):
+    rng, rows = np.random.default_rng(4), int(200 * rows_a_slice)
+    angles, heights, block = rng.uniform(0, 7, 37), rng.uniform(-25, 25, 37), new_block()
+    views = rng.normal(size=(37, COLUMNS, rows)).astype(f32)
+    detector = Detector(CURVED, f32(34.3), f32(80), f32(rows / 2), f32(RADIUS * rows_a_slice), 0, 0)
+    add_cone(block, views, table(angles, heights), Beam(detector, 1, Turns(f32(rise), f32(1 / softness))), 2)
+    expected = 0
+    for angle, height, view in zip(angles, heights, views, strict=True):
+        place, distance = landing(angle, CURVED)
+        lift = ZS[:, None, None] - height
+        edges = [rise * (side * np.pi / 2 - place) * distance / RADIUS / np.cos(place) for side in (-1, 1)]
+        behind, ahead = (np.clip((lift - edge) / softness + 0.5, 0, 1) for edge in edges)
+        value = sample(view, 34.3 + 80 * place, rows / 2 + lift * RADIUS * rows_a_slice / distance, 2)
+        expected += np.abs(behind - ahead) * value / distance
     assert_matches(block, expected)
 
 

@@ -5,7 +5,20 @@ import re
 import numpy as np
 import pytest
 from internals import planned
-from support import circle, cone, error, helix, lumpy, project, reconstruct, relative, scan_of, warnings_of
+from support import (
+    WATER,
+    circle,
+    cone,
+    error,
+    helix,
+    lumpy,
+    project,
+    radii,
+    reconstruct,
+    relative,
+    scan_of,
+    warnings_of,
+)
 
 import volrecon
 from volrecon import paths
@@ -37,6 +50,19 @@ def test_katsevich_is_exact_on_a_long_object(detector, feed, direction):
     )
     assert fine < 0.007
     assert coarse > 2.5 * fine
+
+
+@pytest.mark.parametrize(
+    ("detector", "rows", "feed"), [("curved", 16, 9.6), ("flat", 16, -9.6), ("curved", 8, 1.2), ("flat", 2, 0.8)]
+)
+def test_katsevich_does_not_shade_water_on_few_rows(detector, rows, feed):
+    keys = helix(200, feed, 3 * abs(feed), radius=150, detector=detector)
+    water = Phantom((Ellipsoid((0, 3, -2), (1e5, 45, 50), WATER, order=1),))
+    view = project(water, {**keys, "angles": keys["angles"][:200]}, (rows, 128))
+    scan = volrecon.Scan(view[np.arange(len(keys["angles"])) % 200], keys)
+    volume = reconstruct(scan, method="katsevich", shape=(3, 90, 90), voxel_size=(0.1, 1, 1))
+    errors = np.asarray(volume) - water.sample(centred(3, 0.1), centred(90), centred(90))
+    assert np.abs(errors[:, radii(volume) < 38]).max() < 0.002 * WATER
 
 
 def test_katsevich_takes_shuffled_uneven_and_repeated_views():

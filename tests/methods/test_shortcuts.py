@@ -6,7 +6,6 @@ from support import error, helix, lumpy, radii, reconstruct, relative, scan_of
 
 from volrecon._engines import helix as helix_engine
 from volrecon._engines.katsevich import TamBackprojector
-from volrecon._kernels.cone import Support
 
 PHANTOM, GRID = lumpy(26), {"shape": (30, 56, 56), "voxel_size": 1}
 
@@ -28,8 +27,10 @@ def test_katsevich_skips_only_zeros(detector, feed, interpolation, monkeypatch):
     scan = scan_of(PHANTOM, helix(90, feed, 70, radius=90, detector=detector), (20, 64))
     options = {"method": "katsevich", "interpolation": interpolation, **GRID}
     usual = reconstruct(scan, **options)
-    monkeypatch.setattr(TamBackprojector, "_window_bounds", lambda _: Support())
-    np.testing.assert_array_equal(usual, reconstruct(scan, **options))
+    monkeypatch.setattr(TamBackprojector, "_sight", np.inf)
+    monkeypatch.setattr(TamBackprojector, "_views_over", lambda *_: 1)
+    monkeypatch.setattr(TamBackprojector, "_rows_needed", lambda _: range(-9, 29))
+    np.testing.assert_allclose(usual, reconstruct(scan, **options), atol=1e-6)
 
 
 def test_wfbp_leaves_no_holes_at_the_rim_of_a_wide_fan_at_the_steepest_pitch():

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from volrecon._geometry.boxes import Array, Box, Shape, covering, runs, shape_of
 from volrecon._geometry.grid import Grid
 from volrecon._geometry.orbit import Orbit
-from volrecon._kernels.cone import Beam, Support, add_cone
+from volrecon._kernels.cone import Beam, add_cone
 from volrecon._kernels.layout import Block, whole_vectors
 from volrecon._kernels.sampling import BATCH, CURVED, FLAT, PARALLEL, TAPS, Detector
 from volrecon._kernels.stack import add_stack
@@ -146,7 +146,6 @@ class ConeBackprojector(Backprojector):
     """
 
     power = 2
-    support = Support()
 
     def __init__(self, orbit: Orbit, grid: Grid, radius: float, interpolation: str) -> None:
         super().__init__(orbit, grid, radius, interpolation)
@@ -189,6 +188,9 @@ class ConeBackprojector(Backprojector):
     def _views_for(self, box: Box) -> range:
         return range(len(self.orbit.angles))
 
+    def _beam(self, detector: Detector) -> Beam:
+        return Beam(detector, self.power)
+
     def _rows_for(self, zs: NDArray, views: slice, us: NDArray, distances: NDArray) -> slice:
         """Those that a block needs, whose corners land at `us` and `distances` in these views."""
         orbit = self.orbit
@@ -212,6 +214,6 @@ class ConeBackprojector(Backprojector):
             us, distances = self.orbit.project(views, *corners(self.grid, box))
             rows = self._rows_for(zs, views, us, distances)
             columns = self._columns_at(us)
-            beam = Beam(self._detector(columns.start, central_row, rows.start), self.power, self.support)
+            beam = self._beam(self._detector(columns.start, central_row, rows.start))
             add_cone(block, filtered[views, columns, rows], self._table(views), beam, self.taps)
         return block.voxels()

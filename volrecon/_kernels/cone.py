@@ -1,9 +1,11 @@
 """Back-projection of cone-beam views from sources on a circle or a helix.
 
 f(x, y, z) += g(column(x, y), central row + row scale * (z - source's z) / L) / L^power, for each filtered view g, where
-L is the line's distance from the source. The power is 2 for Feldkamp, Davis and Kress (1984), and 1 for Katsevich.
+L is the line's distance from the source. The power is 2 for Feldkamp, Davis and Kress (1984), and 1 for Katsevich,
+whose views count only inside a window.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +16,16 @@ from volrecon._kernels.jit import inline, kernel
 from volrecon._kernels.layout import Block, Lines, aligned_zeros, with_rows
 from volrecon._kernels.sampling import (
     BATCH,
+    COS,
     HEIGHT,
+    RADIUS,
+    SIN,
     TILE,
     Batch,
     Columns,
     Constants,
     Detector,
+    angle_of,
     batches,
     clamp,
     constants_for,
@@ -47,6 +53,7 @@ from volrecon._kernels.vector import (
     pointer,
     prefetch,
     splat,
+    sqrt,
     store,
     where_positive,
     whole,
@@ -56,28 +63,34 @@ from volrecon._kernels.vector import (
 _GROUP = 4  # vectors of slices that share one pass over the views
 _FAR = 1e9  # rows or slices
 # The rows of the float work array and of the integer one, which hold a value for each view.
-_SLOPE, _INTERCEPT, _WEIGHTS = range(0, 3 * BATCH, BATCH)
+_SLOPE, _INTERCEPT, _ENTRY, _EXIT, _FULL, _WEIGHTS = range(0, 6 * BATCH, BATCH)
 _OFFSET, _WINDOWS = range(0, 2 * BATCH, BATCH)
 
 
-class Support(NamedTuple):
-    """Views are zero below row `bottom + bottom_slope * column`, and likewise above the top."""
+class Turns(NamedTuple):
+    """Of a helix. A view adds only to the voxels that it sees between the turn before it and the turn after.
 
-    bottom: np.float32 = np.float32(-_FAR)
-    bottom_slope: np.float32 = np.float32(0)
-    top: np.float32 = np.float32(_FAR)
-    top_slope: np.float32 = np.float32(0)
+    That window's edges are equally soft in z for every view, so a voxel is a mean along z of exact values. Edges
+    that were equally soft on the detector would shade even a plain cylinder.
+    """
+
+    rise: np.float32  # slices a radian
+    sharpness: np.float32  # one over the slices in which the window opens
+
+
+_NO_TURNS = Turns(np.float32(0), np.float32(0))
 
 
 class Beam(NamedTuple):
     detector: Detector
     power: int  # of the distance that divides a view: 1 or 2
-    support: Support = Support()
+    turns: Turns = _NO_TURNS
 
 
 class _Work(NamedTuple):
     ints: NDArray
     floats: NDArray
+    turn_marks: tuple[int, ...]  # two with `Turns` and one without, so that each has a kernel of its own
 
 
 class _Views(NamedTuple):
@@ -90,6 +103,8 @@ class _Views(NamedTuple):
     rows: int
     low: int  # the first row that was read
     taps: int
+    has_turns: bool
+    sharpness: np.float32
     ints: IntPointer
     floats: FloatPointer
 
@@ -99,11 +114,50 @@ def add_cone(block: Block, views: NDArray, table: NDArray, beam: Beam, taps: int
 
     A voxel beyond the rows that were read gets the nearest row or nothing, so those rows must be zero if it is kept.
     """
-    work = _Work(ints=aligned_zeros((1 + _GROUP, BATCH), np.int32), floats=aligned_zeros((2 + taps, BATCH)))
+    work = _Work(
+        ints=aligned_zeros((1 + _GROUP, BATCH), np.int32),
+        floats=aligned_zeros((_WEIGHTS + taps * BATCH,)),
+        turn_marks=(0, 0) if beam.turns.rise else (0,),
+    )
     constants = constants_for(taps)
     for batch in batches(views, table, taps):
         padded = with_rows(batch.views, max(views.shape[2], 2 * WIDEST))
         _add_cone(block.lines, Batch(padded, batch.table), beam, work, constants)
+
+
+@inline
+def _between_turns(lanes: Vector, views: _Views, at: int, turns: Turns, x: float, y: float) -> tuple[Vector, Vector]:
+    """Note the window of a vector of views on the line at (x, y), and return the heights between which it is open.
+
+    At the fan angle g and the level distance L, the turns appear at rise (+-pi / 2 - g) L / (R cos g) above the source
+    (Tam, 1995; Danielsson and others, 1997).
+    """
+    table = advance(views.table, at)
+    cos = load(lanes, table, COS * BATCH)
+    sin = load(lanes, table, SIN * BATCH)
+    radius = load(lanes, table, RADIUS * BATCH)
+    across = fma(cos, x, sin * y)
+    depth = fma(cos, y, fma(sin, -x, radius))
+    square = fma(across, across, depth * depth)
+    stretch = square / (radius * depth)
+    middle = load(lanes, table, HEIGHT * BATCH) - stretch * angle_of(across, depth, sqrt(square)) * turns.rise
+    half = stretch * (abs(turns.rise) * math.pi / 2)
+    bottom = middle - half - 0.5 / turns.sharpness
+    top = middle + half + 0.5 / turns.sharpness
+    store(views.floats, _ENTRY + at, bottom * -turns.sharpness)
+    store(views.floats, _EXIT + at, top * turns.sharpness)
+    store(views.floats, _FULL + at, minimum(half * (2 * turns.sharpness), 1.0))
+    return bottom, top
+
+
+@inline
+def _share(value: Vector, zs: Vector, own: FloatPointer, views: _Views) -> Vector:
+    """The part of a view's `value` that counts at the slices `zs`."""
+    if not views.has_turns:
+        return value
+    opening = fma(zs, views.sharpness, own[_ENTRY])
+    closing = fma(zs, -views.sharpness, own[_EXIT])
+    return value * clamp(minimum(opening, closing), 0.0, own[_FULL])
 
 
 @inline
@@ -112,7 +166,7 @@ def _aim(lanes: Vector, views: _Views, beam: Beam, x: float, y: float, first_sli
 
     Returns the most rows for a slice, and the start and the end of the slices that any view adds to.
     """
-    detector, power, support = beam
+    detector, power, turns = beam
     floats = views.floats
     steepest = splat(lanes, 0.0)
     lowest = splat(lanes, -_FAR)  # negated, so that `greatest` finds it
@@ -129,12 +183,15 @@ def _aim(lanes: Vector, views: _Views, beam: Beam, x: float, y: float, first_sli
         store(floats, _SLOPE + at, slope)
         store(floats, _INTERCEPT + at, detector.central_row - slope * height)
 
-        bottom = maximum(fma(column, support.bottom_slope, support.bottom), views.low)
-        top = minimum(fma(column, support.top_slope, support.top), views.low + views.rows)
-        run = 1.0 / slope
+        if views.has_turns:
+            bottom, top = _between_turns(lanes, views, at, turns, x, y)
+        else:
+            run = 1.0 / slope
+            bottom = fma(run, views.low - detector.central_row, height)
+            top = fma(run, views.low + views.rows - detector.central_row, height)
         steepest = maximum(slope, steepest)
-        lowest = maximum(fma(run, detector.central_row - bottom, first_slice - height), lowest)
-        highest = maximum(fma(run, top - detector.central_row, height - first_slice), highest)
+        lowest = maximum(first_slice - bottom, lowest)
+        highest = maximum(top - first_slice, highest)
     return greatest(steepest), int(0.99 - greatest(lowest)), int(greatest(highest) + 1.01)
 
 
@@ -185,13 +242,13 @@ def _add_vectors(lanes: Vector, line: FloatPointer, z: Real, members: int, views
         own = advance(views.floats, view)
         first = advance(views.data, views.ints[_OFFSET + view])
         columns = Columns(first, views.rows, advance(own, _WEIGHTS), views.taps)
-        a = a + sample_window(_rows(za, own, low, high), windows[0], columns)
+        a = a + _share(sample_window(_rows(za, own, low, high), windows[0], columns), za, own, views)
         if members > 1:
-            b = b + sample_window(_rows(zb, own, low, high), windows[BATCH], columns)
+            b = b + _share(sample_window(_rows(zb, own, low, high), windows[BATCH], columns), zb, own, views)
         if members > 2:
-            c = c + sample_window(_rows(zc, own, low, high), windows[2 * BATCH], columns)
+            c = c + _share(sample_window(_rows(zc, own, low, high), windows[2 * BATCH], columns), zc, own, views)
         if members > 3:
-            d = d + sample_window(_rows(zd, own, low, high), windows[3 * BATCH], columns)
+            d = d + _share(sample_window(_rows(zd, own, low, high), windows[3 * BATCH], columns), zd, own, views)
     # Absent members share the place of the last, which is therefore stored after them.
     store(line, at_d, d)
     store(line, at_c, c)
@@ -215,6 +272,8 @@ def _add_cone(lines: Lines, batch: Batch, beam: Beam, work: _Work, constants: Co
         rows=rows,
         low=beam.detector.first_row,
         taps=len(constants.tap_marks),
+        has_turns=len(work.turn_marks) == 2,
+        sharpness=beam.turns.sharpness,
         ints=pointer(work.ints),
         floats=pointer(work.floats),
     )
@@ -248,5 +307,6 @@ def _add_cone(lines: Lines, batch: Batch, beam: Beam, work: _Work, constants: Co
                         own = advance(views.floats, view)
                         first = advance(views.data, views.ints[_OFFSET + view])
                         landing = Columns(first, rows, advance(own, _WEIGHTS), views.taps)
-                        total = total + sample_anywhere(_rows(zs, own, views.low, views.low + rows), landing)
+                        value = sample_anywhere(_rows(zs, own, views.low, views.low + rows), landing)
+                        total = total + _share(value, zs, own, views)
                     store(line, z, total)

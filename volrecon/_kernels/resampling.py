@@ -112,18 +112,6 @@ def shift_columns(rows: NDArray, shift: float) -> None:
 
 
 @kernel
-def sample_rows(image: NDArray, below: NDArray, weights: NDArray, sampled: NDArray) -> None:
-    """sampled[i, j] is the sum of weights[i, j] times four rows of image[:, j], from row below[i, j] on."""
-    for i in range(sampled.shape[0]):
-        for j in range(sampled.shape[1]):
-            total = np.float32(0)
-            first = np.uint64(below[i, j])
-            for tap in range(4):
-                total += weights[i, j, tap] * image[first + np.uint64(tap), j]
-            sampled[i, j] = total
-
-
-@kernel
 def land_rays(
     source: NDArray, level: NDArray, up: NDArray, vs: NDArray, bend: float, rows: NDArray, columns: NDArray
 ) -> None:

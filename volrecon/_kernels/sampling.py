@@ -102,7 +102,7 @@ def line_of(tile: int, cell: int, length: int) -> tuple[int, int]:
 
 
 @inline
-def clamp(x: Vector, low: float, high: float) -> Vector:
+def clamp(x: Vector, low: Real, high: Real) -> Vector:
     return minimum(maximum(x, low), high)
 
 

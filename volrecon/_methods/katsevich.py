@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from volrecon._engines.katsevich import KappaFilter, TamBackprojector, TamWindow
 from volrecon._errors import InputError
 from volrecon._geometry.angles import gap_warnings, usual_step
-from volrecon._geometry.boxes import Box, Shape, runs
+from volrecon._geometry.boxes import Box, Shape, relative_to, runs
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
@@ -66,7 +66,8 @@ class _FilterViews(FilterStage):
         filtered = np.empty((box[0].stop - box[0].start, *self.shape[1:]), np.float32)
         for views in runs(box[0].start, box[0].stop, _VIEWS_AT_A_TIME):
             images = inputs.views[window.order[views.start : views.stop + 1], slice(0, window.orbit.rows)]
-            self._engine.apply(images, window.steps[views], filtered[views.start - box[0].start :])
+            (own,) = relative_to(box[:1], (views,))
+            self._engine.apply(images, window.steps[views], filtered[own])
         return filtered[:, :, box[2]]
 
     def cost(self, tile: Shape) -> Cost:
@@ -74,8 +75,9 @@ class _FilterViews(FilterStage):
         image = orbit.rows * orbit.columns
         lines = self._engine.line_count * orbit.columns
         images_held = min(tile[0], 2 * _VIEWS_AT_A_TIME) + _WORKING_IMAGES
+        lines_held = 2 * min(tile[0], _VIEWS_AT_A_TIME) + _WORKING_LINES
         return Cost(
-            memory=FLOAT * (images_held * image + _WORKING_LINES * lines + math.prod(tile)),
+            memory=FLOAT * (images_held * image + lines_held * lines + math.prod(tile)),
             read=FLOAT * (tile[0] + 1) * image,
             seconds=tile[0] * (image + lines) / FILTER_RATE,
         )
