@@ -206,3 +206,12 @@ def test_a_cut_chunk_of_a_users_array_does_not_crash(tmp_path):
     DAMAGE["cut"](tmp_path / "in.zarr/c/2/0/0")
     with pytest.raises(volrecon.InputError, match="c/2/0/0"):
         reconstruct(volrecon.open_scan(tmp_path / "in.zarr", KEYS))
+
+
+def test_a_chunk_that_the_only_flat_lacks_is_named(tmp_path):
+    group = zarr.create_group(tmp_path)
+    group.create_array("projections", data=np.full((30, 4, 16), 900, "u2"))
+    group.create_array("flats", data=np.full((1, 4, 16), 1000, "u2"), chunks=(1, 1, 16))
+    (tmp_path / "flats/c/0/3/0").unlink()
+    scan = volrecon.open_scan(tmp_path, {"beam": "parallel", "pixel_size": 1, "angles": {"step": 6}})
+    assert "lacks the chunk c/0/3/0" in " ".join(reconstruct(scan).record["warnings"])

@@ -140,6 +140,11 @@ def check_orbit(orbit: Orbit) -> None:
             f"the central ray meets column {orbit.column_at(0.0):.5g} of {orbit.columns}, so the detector misses the "
             "axis. Check axis_column, which counts pixels, or detector_offset, which is in mm."
         )
+    if orbit.beam != "parallel" and orbit.column_pitch > orbit.source_to_detector:
+        raise InputError(
+            f"a pixel of {orbit.column_pitch:g} mm is wider than its distance from the source, "
+            f"{orbit.source_to_detector:g} mm. Give pixel_size and the distances in millimetres."
+        )
     if not orbit.is_helix:
         return
     steps = np.abs(np.diff(degrees))

@@ -53,8 +53,11 @@ def check_gaps(scan: ScanData) -> list[str]:
     while scan.part_of is not None:
         scan, selection = scan.part_of
         views = selection.views[views]
-    for field in scan.contents.fields.values() if scan.source.flat_field else ():
-        _check_field(field)
+    fields = scan.contents.fields.values() if scan.source.flat_field else ()
+    return [*(warning for field in fields for warning in _check_field(field)), *_check_views(scan, views)]
+
+
+def _check_views(scan: ScanData, views: NDArray) -> list[str]:
     layout = _layout(scan.source.images)
     if layout is None:
         return []
@@ -73,15 +76,20 @@ def _is_helix(scan: ScanData) -> bool:
     return orbit is not None and orbit.is_helix
 
 
-def _check_field(field: Images) -> None:
-    """A dark field may be all zeros, but not in some frames only."""
+def _check_field(field: Images) -> list[str]:
+    """A dark field may be all zeros, but not in some frames only. A part that no frame has may be masked."""
     layout = _layout(field)
     if layout is None or field.is_sinogram:
-        return
+        return []
     lost = ~layout.present & layout.present.any(axis=0)
     if lost.any() and np.count_nonzero(field.mean()) > field.shape[1] * field.shape[2] / 2:
         name = layout.name(tuple(np.argwhere(lost)[0]))
         raise InputError(f"the flat or dark field {field.label} lacks the chunk {name}. Copy it again.")
+    never = ~layout.present.any(axis=0)
+    if never.all() or not never.any():
+        return []
+    name = layout.name((0, *np.argwhere(never)[0]))
+    return [f"the flat or dark field {field.label} lacks the chunk {name}. Unless that part is masked, copy it again."]
 
 
 @dataclass(frozen=True)
