@@ -8,11 +8,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._corrections.correction import SURVEY_RATE, Correction, ScanFacts, Step, TaskContext
+from volrecon._corrections.correction import SURVEY_RATE, Correction, ScanFacts, Step, TaskContext, path_places
 from volrecon._corrections.intensities import invalid
 from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape
-from volrecon._geometry.orbit import Orbit
 from volrecon._options.groups import CorrectionOptions
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
@@ -34,8 +33,7 @@ class BadViews(Correction):
 
     @classmethod
     def make(cls, options: CorrectionOptions, scan: ScanFacts) -> Self:
-        geometry = scan.geometry
-        return cls(geometry.angles if isinstance(geometry, Orbit) else np.arange(geometry.shape[0]))
+        return cls(path_places(scan.geometry))
 
     def identity(self) -> bool:
         return True

@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._corrections.findings import Findings
 from volrecon._corrections.intensities import FlatField
 from volrecon._fingerprints import Fact
 from volrecon._geometry.boxes import Array, Shape
+from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry
 from volrecon._options.groups import CorrectionOptions
 from volrecon._stage import Stage
@@ -18,6 +20,11 @@ from volrecon._stage import Stage
 # A view's number to its line integrals [row, column], which the caller may change; None if no pixel is valid.
 Step = Callable[[int], NDArray | None]
 SURVEY_RATE = 2e8  # pixels a second
+
+
+def path_places(geometry: Geometry) -> NDArray:
+    """A number for each view that rises along the path: on an orbit, its angle."""
+    return geometry.angles if isinstance(geometry, Orbit) else np.arange(geometry.shape[0])
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,19 @@ from numpy.typing import NDArray
 from volrecon._kernels.jit import inline, kernel
 from volrecon._kernels.vector import Real
 
+_ECHO_BASE = 3  # columns from an echo to the ground beside it
 _REFITS = 4
 _BIWEIGHT_REACH = 7  # median misfits, beyond which a value has no weight
 _STRIPE_LEVEL = 6  # median misfits, beyond which a value is a stripe
 
 
 @kernel
-def mark_outliers(image: NDArray, threshold: Real) -> None:
-    """Set to NaN each value that is further than `threshold` from the median of five along its row."""
+def find_peaks(image: NDArray, threshold: Real, peaks: NDArray) -> None:
+    """Each value less the median of five along its row, where that exceeds `threshold` in size; else 0."""
     columns = image.shape[1]
     line = np.empty(columns + 4, np.float32)
-    for row in image:
+    for number in range(len(image)):
+        row = image[number]
         for column in range(columns):
             line[column + 2] = row[column]
         # Mirrored at both ends.
@@ -33,8 +35,35 @@ def mark_outliers(image: NDArray, threshold: Real) -> None:
             # The middle two of the four neighbours, in either order.
             low = max(min(a, b), min(c, d))
             high = min(max(a, b), max(c, d))
-            is_odd = here < min(low, high) - threshold or here > max(low, high) + threshold
-            row[column] = np.nan if is_odd else here
+            peak = here - min(max(here, min(low, high)), max(low, high))
+            peaks[number, column] = peak if abs(peak) > threshold else np.float32(0)
+
+
+@kernel
+def find_echoes(image: NDArray, rows: NDArray, columns: NDArray, peaks: NDArray, reach: int, echoes: NDArray) -> None:
+    """For each of `peaks`, the highest peak of its sign within `reach` columns of its place, as a share of it.
+
+    An echo may be wider than its peak. It stands over the values a few columns to either side, or over the slopes that
+    lead up to it there. An edge does neither.
+    """
+    last = image.shape[1] - 1
+    for number in range(len(peaks)):
+        echoes[number] = 0
+        if not 0 <= rows[number] < len(image):
+            continue
+        row = image[rows[number]]
+        peak = peaks[number]
+        for column in range(max(columns[number] - reach, 2), min(columns[number] + reach, last - 2) + 1):
+            left = row[max(column - _ECHO_BASE, 0)]
+            right = row[min(column + _ECHO_BASE, last)]
+            over_ends = min((row[column] - left) / peak, (row[column] - right) / peak)
+            left_slope = left - row[max(column - 2 * _ECHO_BASE, 0)]
+            right_slope = right - row[min(column + 2 * _ECHO_BASE, last)]
+            over_slopes = min((row[column] - left - left_slope) / peak, (row[column] - right - right_slope) / peak)
+            if over_ends > echoes[number]:
+                echoes[number] = over_ends
+            if over_slopes > echoes[number]:
+                echoes[number] = over_slopes
 
 
 @inline
