@@ -219,7 +219,7 @@ def test_no_seams_with_every_correction_on(slab):
     options = {"interpolate_flats": True, "outliers": True, "bad_views": True, "rings": True, "paganin": (100, 20, 1e5)}
     options.update(spectrum=SPECTRUM, crop=(2, 60, 1, 79), binning=(2, 1), extend_views=WATER, hounsfield=True)
     volumes = []
-    for tiles in ({}, {"volume": (slab, 33, 99), "filtered": (9, 999, slab + 2), "rings": (slab, 80)}):
+    for tiles in ({}, {"volume": (slab, 33, 99), "filtered": (9, 999, slab + 2), "rings": (32, slab, 80)}):
         scan = volrecon.Scan(counts, keys, flats=np.full((2, 60, 80), 1e4))
         volumes.append(run_in_tiles(tiles, scan, **options))
     np.testing.assert_array_equal(*volumes)

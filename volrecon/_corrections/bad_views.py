@@ -12,6 +12,7 @@ from volrecon._corrections.correction import SURVEY_RATE, Correction, ScanFacts,
 from volrecon._corrections.intensities import invalid
 from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape
+from volrecon._geometry.vectors import Geometry
 from volrecon._options.groups import CorrectionOptions
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
@@ -27,6 +28,7 @@ class BadViews(Correction):
 
     name = "bad_views"
     memory = 7  # one neighbour waits while the steps before this make the other
+    has_surveys = True
     takes_blank_views = True
 
     places: NDArray  # of the views along the path
@@ -38,8 +40,8 @@ class BadViews(Correction):
     def identity(self) -> bool:
         return True
 
-    def surveys(self, shape: Shape) -> Sequence[Stage]:
-        return [_Signatures(shape)]
+    def surveys(self, geometry: Geometry) -> Sequence[Stage]:
+        return [_Signatures(geometry.shape)]
 
     def step(self, previous: Step, task: TaskContext) -> Step:
         order = np.argsort(self.places, kind="stable")

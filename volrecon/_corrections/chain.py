@@ -44,21 +44,20 @@ class Chain:
     """The corrections of one job. The default has only what is always done."""
 
     corrections: Sequence[Correction] = (Repair(),)
-    shapes: Sequence[Shape] = ()  # of the views as each correction gets them
-    shape: Shape | None = None  # as the last leaves them
+    shape: Shape | None = None  # of the views as the last leaves them
     water: float | None = None
+    measured: Geometry | None = None
 
     @classmethod
     def make(cls, options: CorrectionOptions, scan: ScanFacts) -> "Chain":
         corrections = []
-        shapes = []
+        measured = scan.geometry
         for kind in CORRECTIONS:
             if kind.is_wanted(options):
                 correction = kind.make(options, scan)
-                shapes.append(scan.geometry.shape)
                 scan = replace(scan, geometry=correction.geometry(scan.geometry), water=correction.water(scan.water))
                 corrections.append(correction)
-        return cls(corrections, shapes, scan.geometry.shape, scan.water)
+        return cls(corrections, scan.geometry.shape, scan.water, measured)
 
     def __iter__(self) -> Iterator[Correction]:
         return iter(self.corrections)
@@ -81,23 +80,25 @@ class Chain:
     @property
     def memory(self) -> int:
         """In float32 copies of a view. The steps run one after the other, and a survey's view stays."""
-        return max(correction.memory for correction in self) + len(self._surveying())
+        return max(correction.memory for correction in self) + sum(correction.has_surveys for correction in self)
 
     @property
     def units(self) -> str:
         return next((correction.units for correction in self if correction.units), "1/mm")
 
-    def _surveying(self) -> list[tuple[Correction, Sequence[Stage]]]:
-        pairs = zip(self, self.shapes, strict=False)
-        return [(correction, stages) for correction, shape in pairs if (stages := correction.surveys(shape))]
-
-    def surveys(self) -> list[Stage]:
-        return [stage for _, stages in self._surveying() for stage in stages]
+    def surveys(self, geometry: Geometry | None = None) -> list[Stage]:
+        """For the scan's `geometry` as measured, with its axis found."""
+        geometry = geometry or self.measured
+        assert geometry is not None
+        stages: list[Stage] = []
+        for correction in self:
+            stages += correction.surveys(geometry)
+            geometry = correction.geometry(geometry)
+        return stages
 
     def without_surveys(self) -> "Chain":
         """For a quick look at a few views."""
-        left_out = [correction.name for correction, _ in self._surveying()]
-        return replace(self, corrections=[step for step in self if step.name not in left_out], shapes=())
+        return replace(self, corrections=[correction for correction in self if not correction.has_surveys])
 
     def steps(self, first: Step, task: TaskContext, until: str | None = None) -> Step:
         """`first`, followed by the step of each correction before the one named `until`."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from volrecon._corrections.findings import Findings
 from volrecon._corrections.intensities import FlatField
 from volrecon._fingerprints import Fact
-from volrecon._geometry.boxes import Array, Shape
+from volrecon._geometry.boxes import Array
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry
 from volrecon._options.groups import CorrectionOptions
@@ -51,6 +51,7 @@ class Correction(ABC):
     name: ClassVar[str]  # of its field in CorrectionOptions
     memory: ClassVar[int] = 2  # its peak in a task, in float32 copies of a view
     needs_whole_views: ClassVar[bool] = True
+    has_surveys: ClassVar[bool] = False
     takes_blank_views: ClassVar[bool] = False
     units: ClassVar[str | None] = None  # of the volume, if it changes them
 
@@ -75,8 +76,8 @@ class Correction(ABC):
         """What else decides its effect, and is too large for the record."""
         return []
 
-    def surveys(self, shape: Shape) -> Sequence[Stage]:
-        """The stages that must look at all the views, of this shape, before its step can run."""
+    def surveys(self, geometry: Geometry) -> Sequence[Stage]:
+        """The stages that must look at the views before its step can run. A correction with any sets `has_surveys`."""
         return ()
 
     def apply(self, image: NDArray) -> NDArray:

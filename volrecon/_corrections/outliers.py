@@ -19,6 +19,7 @@ from volrecon._corrections.intensities import invalid
 from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.vectors import Geometry
 from volrecon._kernels.defects import find_echoes, find_peaks
 from volrecon._options.groups import CorrectionOptions
 from volrecon._stage import FLOAT, Cost, Inputs, Stage
@@ -57,6 +58,7 @@ class Outliers(Correction):
 
     name = "outliers"
     memory = 9  # with the views before and after
+    has_surveys = True
 
     order: NDArray  # of the views along the path
     reach: int  # the most columns that a feature moves between views
@@ -76,8 +78,8 @@ class Outliers(Correction):
     def identity(self) -> bool:
         return True
 
-    def surveys(self, shape: Shape) -> Sequence[Stage]:
-        return [_FaultyPixels(shape, self.order)]
+    def surveys(self, geometry: Geometry) -> Sequence[Stage]:
+        return [_FaultyPixels(geometry.shape, self.order)]
 
     def step(self, previous: Step, task: TaskContext) -> Step:
         verdicts = task.surveys[_FaultyPixels.name][self.detector]

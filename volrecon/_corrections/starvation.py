@@ -1,0 +1,95 @@
+"""Pixels that no photon reached, as behind metal. They count as half a photon; a dead pixel is left for the repair.
+
+Each row is judged alone, so that no result depends on which rows a task reads.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._corrections.intensities import FlatField
+from volrecon._kernels.zeros import DOUBTFUL, FAULTY, STARVED, judge_zeros
+
+STARVATION = (
+    "some rays were stopped altogether, as by metal, and count as half a photon. Values along them are too low, and "
+    "streak. --metal reduces the streaks."
+)
+_HALF_A_PHOTON = 0.5
+_MOST_TRANSMISSION = 16  # a row with a larger value, or of whole numbers, holds counts
+_FULL_SCALE = 2**16  # the counts that the brightest pixel of any other row is taken for
+_OTHER_VIEWS = (1 / 7, -1 / 19, 1 / 47, -1 / 113)  # as shares of the scan
+
+
+def raise_starved(
+    images: NDArray,
+    views: NDArray,
+    rows: slice,
+    flat_field: FlatField | None,
+    read: Callable[[NDArray, slice], NDArray],
+    view_count: int,
+) -> bool:
+    """Give the starved pixels of `images` the least signal, in place, and say if there were any.
+
+    They are intensities if there is a flat field, and else line integrals. `read` gives the same of other views.
+    """
+    dark = None if flat_field is None else flat_field.dark[rows]
+    if images.max() < np.inf if dark is None else images.min() > dark.max():
+        return False
+
+    def signals_of(image: NDArray) -> NDArray:
+        if flat_field is None:
+            with np.errstate(over="ignore"):
+                return np.where(image == np.inf, np.float32(0), np.maximum(np.exp(-image), np.finfo(np.float32).tiny))
+        return np.where(flat_field.flats[0, rows] > dark, image - dark, np.float32(np.nan))
+
+    def verdicts_in(view: int) -> NDArray:
+        return _judged(signals_of(read(np.array([view % view_count]), rows)[0]))[0]
+
+    found = False
+    for image, view in zip(images, views.tolist(), strict=True):
+        signals = signals_of(image)
+        if not (signals <= 0).any():
+            continue
+        verdicts, floors = _judged(signals)
+        _settle(verdicts, (verdicts_in(view + (round(share * view_count) or 1)) for share in _OTHER_VIEWS))
+        is_starved = verdicts == STARVED
+        found |= bool(is_starved.any())
+        least = -np.log(floors[:, None]) if dark is None else np.maximum(dark + floors[:, None], _above(dark))
+        np.copyto(image, least, where=is_starved)
+    return found
+
+
+def _above(values: NDArray) -> NDArray:
+    return np.nextafter(values, np.float32(np.inf))
+
+
+def _judged(signals: NDArray) -> tuple[NDArray, NDArray]:
+    """A verdict on each pixel, and what half a photon is in each row."""
+    brightest = np.fmax.reduce(signals, axis=1, initial=np.finfo(np.float32).eps)
+    is_counts = brightest > _MOST_TRANSMISSION
+    faint = signals[~is_counts]
+    is_counts[~is_counts] = ~(np.abs(faint - faint.round()) > 0).any(axis=1)
+    floors = (_HALF_A_PHOTON * np.where(is_counts, 1, brightest / _FULL_SCALE)).astype(np.float32)
+    verdicts = np.empty(signals.shape, np.uint8)
+    judge_zeros(np.ascontiguousarray(signals, np.float32), floors, verdicts)
+    return verdicts, floors
+
+
+def _settle(verdicts: NDArray, others: Iterator[NDArray]) -> None:
+    """A shadow whose rim falls between two pixels shows its rim in other views. Dead pixels look the same in all."""
+    open_rows = np.flatnonzero((verdicts == DOUBTFUL).any(axis=1))
+    while open_rows.size and (other := next(others, None)) is not None:
+        is_doubtful = verdicts[open_rows] == DOUBTFUL
+        other = other[open_rows]
+        is_moving = _in_runs_with(is_doubtful & (other != DOUBTFUL), is_doubtful)
+        has_shadow = (other == STARVED).any(axis=1)
+        settled = np.where(is_moving, np.where(has_shadow[:, None], STARVED, DOUBTFUL), FAULTY)
+        verdicts[open_rows] = np.where(is_doubtful, settled, verdicts[open_rows])
+        open_rows = open_rows[(verdicts[open_rows] == DOUBTFUL).any(axis=1)]
+
+
+def _in_runs_with(marks: NDArray, runs: NDArray) -> NDArray:
+    """Those of the `runs` along the rows that hold one of the `marks`."""
+    numbers = np.cumsum(~runs).reshape(runs.shape)  # no run starts a row
+    return runs & np.isin(numbers, numbers[marks])
