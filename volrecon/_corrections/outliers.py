@@ -31,7 +31,8 @@ _SURVEYED_VIEWS = 64
 _SURVEY_COPIES = 10  # of a view
 _ALWAYS = 0.75  # of the views: a pixel that is a peak in so many is faulty in all
 _OFTEN = 0.25  # of the views: it is faulty in those, unless the peak can be seen to come and go
-_PASSING = 0.15  # of a pixel's peaks: with as many two columns off, they are the object's, which turns round there
+_PASSING = 0.25  # of a pixel's peaks: with as much two columns off, they are the object's, which turns round there
+_HIGHEST = 10  # as which a higher peak counts
 _ECHO = 0.3  # of a peak's height
 _LINE_ROWS = 4  # a peak that goes on through as many rows is no zinger
 _MOST_REACH = 8  # columns that a feature is followed from one view to the next
@@ -99,14 +100,15 @@ class Outliers(Correction):
             if image is None:
                 return None
             heights = _peak_heights(image)
-            peaks = _Peaks(*(places := np.nonzero(heights)), heights[places])
-            is_outlier = is_fitful[places]
+            rows, columns = np.nonzero(heights)
+            peaks = _Peaks(rows, columns, heights[rows, columns])
+            is_outlier = is_fitful[rows, columns]
             doubtful = np.flatnonzero(~is_outlier & ~_runs_through_rows(peaks, image))
             if doubtful.size:
                 neighbours = [measured(int(self.order[rank])) for rank in _ranks_beside(ranks[view], len(ranks))]
                 is_outlier[doubtful] = ~_runs_through_views(peaks.only(doubtful), neighbours, self.reach)
             image = image.copy()
-            image[peaks.rows[is_outlier], peaks.columns[is_outlier]] = np.nan
+            image[rows[is_outlier], columns[is_outlier]] = np.nan
             return image
 
         return marked
@@ -167,13 +169,16 @@ class _FaultyPixels(Stage):
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         shares = np.zeros(self.shape, np.float32)
+        totals = np.zeros_like(shares)
         for view in self._views.tolist():
             image = inputs.views.before(Outliers.name, view)
             if image is not None:
-                shares += _peak_heights(image) != 0
+                heights = np.minimum(np.abs(_peak_heights(image)), _HIGHEST)
+                shares += heights > 0
+                totals += heights
         shares /= len(self._views)
-        padded = np.pad(shares, [(0, 0), (2, 2)])
-        is_fitful = (shares >= _OFTEN) & (np.maximum(padded[:, :-4], padded[:, 4:]) < _PASSING * shares)
+        padded = np.pad(totals, [(0, 0), (2, 2)])
+        is_fitful = (shares >= _OFTEN) & (np.maximum(padded[:, :-4], padded[:, 4:]) < _PASSING * totals)
         verdicts = np.where(is_fitful, np.float32(_FITFUL), np.float32(_SOUND))
         verdicts[shares >= _ALWAYS] = _FAULTY
         return verdicts[box]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._corrections.intensities import FlatField
-from volrecon._kernels.zeros import DOUBTFUL, FAULTY, STARVED, judge_zeros
+from volrecon._kernels.zeros import DOUBTFUL, FAULTY, SOUND, STARVED, judge_zeros
 
 STARVATION = (
     "some rays were stopped altogether, as by metal, and count as half a photon. Values along them are too low, and "
@@ -18,7 +18,8 @@ STARVATION = (
 _HALF_A_PHOTON = 0.5
 _MOST_TRANSMISSION = 16  # a row with a larger value, or of whole numbers, holds counts
 _FULL_SCALE = 2**16  # the counts that the brightest pixel of any other row is taken for
-_OTHER_VIEWS = (1 / 7, -1 / 19, 1 / 47, -1 / 113)  # as shares of the scan
+_VOTES = 2
+_OTHER_VIEWS = (1 / 7, -1 / 19, -1 / 5, 1 / 3, 1 / 47, -1 / 113)  # as shares of the scan
 
 
 def raise_starved(
@@ -77,16 +78,20 @@ def _judged(signals: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _settle(verdicts: NDArray, others: Iterator[NDArray]) -> None:
-    """A shadow whose rim falls between two pixels shows its rim in other views. Dead pixels look the same in all."""
-    open_rows = np.flatnonzero((verdicts == DOUBTFUL).any(axis=1))
-    while open_rows.size and (other := next(others, None)) is not None:
-        is_doubtful = verdicts[open_rows] == DOUBTFUL
-        other = other[open_rows]
-        is_moving = _in_runs_with(is_doubtful & (other != DOUBTFUL), is_doubtful)
-        has_shadow = (other == STARVED).any(axis=1)
-        settled = np.where(is_moving, np.where(has_shadow[:, None], STARVED, DOUBTFUL), FAULTY)
-        verdicts[open_rows] = np.where(is_doubtful, settled, verdicts[open_rows])
-        open_rows = open_rows[(verdicts[open_rows] == DOUBTFUL).any(axis=1)]
+    """Judge the wide runs with bright rims by the same rows of other views.
+
+    A shadow whose rim falls between two pixels shows its rim in another view, or is elsewhere in two. Dead pixels are
+    the same in two, and a run that was lost in one view leaves no sign in any.
+    """
+    for_shadow = np.zeros((len(verdicts), 1), np.uint8)
+    for_fault = np.zeros(verdicts.shape, np.uint8)
+    while (is_open := verdicts == DOUBTFUL).any() and (other := next(others, None)) is not None:
+        has_changed = _in_runs_with(is_open & (other != DOUBTFUL), is_open)
+        for_fault += ~has_changed
+        for_shadow += ((other == DOUBTFUL) & (verdicts == SOUND)).any(axis=1, keepdims=True)
+        has_shadow = (for_shadow >= _VOTES) | (other == STARVED).any(axis=1, keepdims=True)
+        verdicts[is_open & (for_fault >= _VOTES)] = FAULTY
+        verdicts[has_changed & has_shadow] = STARVED
 
 
 def _in_runs_with(marks: NDArray, runs: NDArray) -> NDArray:

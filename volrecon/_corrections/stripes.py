@@ -45,6 +45,7 @@ _WIDEST_SHARP = 9  # columns
 # Stripes that last for a part of the scan.
 _FEWEST_GROUPS = 16
 _SPELL = 7  # groups, in most of which a lone one must last
+_CORE = 0.2  # of its height: a column with less is no part of it
 _PERIODS = 4  # of the scan, between which the rest may drift
 _DRIFTING_OCTAVES = 3
 
@@ -156,7 +157,7 @@ def _bands(means: NDArray, mirror: Mirror, widest: int) -> NDArray:
     bands = np.zeros_like(curvatures)
     for row in np.flatnonzero(is_step.sum(axis=1) > 1):
         last_used = -1
-        for start, stop in pairwise(np.flatnonzero(is_step[row])):
+        for start, stop in pairwise(np.flatnonzero(is_step[row]).tolist()):
             rise = steps[row, start]
             fall = -steps[row, stop]
             if start != last_used and stop - start <= widest and abs(rise - fall) < _MATCH * abs(rise + fall) / 2:
@@ -167,19 +168,24 @@ def _bands(means: NDArray, mirror: Mirror, widest: int) -> NDArray:
 
 def _passing_stripes(means: NDArray, mirror: Mirror, widest: int) -> NDArray:
     """Sharp ones that come or go. A median over time keeps the moment at which they do."""
-    groups = means.shape[2]
+    from scipy.ndimage import maximum_filter1d, median_filter
+
     curvatures = _curvatures(means)
-    stripes = np.empty_like(means)
-    for first in range(groups - _SPELL + 1):
+    widest = min(widest + 2, _WIDEST_SHARP)
+    is_faulty = np.zeros(means.shape[:2], bool)
+    for first in range(0, means.shape[2] - _SPELL + 1, 2):
         spell = slice(first, first + _SPELL)
         ranked = np.sort(curvatures[..., spell], axis=2)
-        usual = ranked[..., _SPELL // 2]
         # The narrowest range that holds most of the groups.
         scatter = (ranked[..., _SPELL // 2 :] - ranked[..., : _SPELL // 2 + 1]).min(axis=2)
-        suspects = _sharp_suspects(usual, _local_power(scatter / 2, 1), mirror)
-        middle = first + _SPELL // 2
-        served = slice(middle if first else 0, groups if spell.stop == groups else middle + 1)
-        stripes[..., served] = _measured(means[..., spell], suspects, min(widest + 2, _WIDEST_SHARP))[..., None]
+        suspects = _sharp_suspects(ranked[..., _SPELL // 2], _local_power(scatter / 2, 1), mirror)
+        heights = np.abs(_measured(means[..., spell], suspects, widest))
+        is_faulty |= heights > _CORE * maximum_filter1d(heights, widest)
+    # A pixel that is plainly faulty at one time is measured at all times, also where the object would hide it.
+    stripes = np.zeros_like(means)
+    if is_faulty.any():
+        heights = np.stack([_measured(group[..., None], is_faulty, widest, 0.0) for group in means.transpose(2, 0, 1)])
+        stripes[is_faulty] = median_filter(heights[:, is_faulty], (_SPELL - 2, 1), mode="nearest").T
     return stripes
 
 
@@ -235,9 +241,14 @@ def _common_stripes(means: NDArray, mirror: Mirror, octaves: int, is_part: bool 
         means = smooth
         power = _local_power(details, reach)
         growth = _GROWTH[octave] if octave < len(_GROWTH) else _LATER_GROWTH
+        if is_part and octave:  # a part has too few groups to rule out the object in any but the finest
+            growth = 1
         usual = np.minimum(growth * usual, np.minimum(_unmirrored_power(details, mirror, reach), 2 * _usual(power)))
         alike = _ALIKE_GROUPS[octave] if octave < len(_ALIKE_GROUPS) else spacing
-        expected = _LEEWAY * np.maximum(usual - (1 if is_part else 0.5) * alike * _usual(variances), 0)
+        expected = np.maximum(usual - (1 if is_part else 0.5) * alike * _usual(variances), 0)
+        if is_part:
+            usual = expected
+        expected = _LEEWAY * expected
         if octave < _SHARP_OCTAVES and not is_part:
             expected = np.maximum(expected, power - _UNMIRRORED * mirror.highest(power, 2) - _SURE * variances)
         stripes += details * expected / np.maximum(expected + alike * variances, power)
