@@ -71,3 +71,11 @@ def test_a_multiscan_with_an_air_level_for_each_part(tmp_path):
         write_vendor(tmp_path, f"s_{number}.pca", header, f"s_{number}{{:05}}.tif", counts(z, 30, level=level))
     volume = reconstruct(volrecon.open_scan(tmp_path), **GRID)
     assert error(volume, PHANTOM, within=24) < 0.016
+
+
+def test_a_part_that_shows_nothing_takes_its_neighbours_axis(tmp_path):
+    write_connected(tmp_path, [(40 - z, counts(z, 28)) for z in (48, 20)])
+    scan = volrecon.open_scan(tmp_path)
+    empty, other = scan.geometry.vectors[::120]
+    assert empty[3:5] == pytest.approx(other[3:5])
+    assert "that of s~01.log is used" in volrecon.info(scan)

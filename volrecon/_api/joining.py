@@ -46,6 +46,7 @@ class _Circle:
     scan: ScanData  # resolved
     notes: list[str]
     warnings: list[str]
+    lacks_axis: bool  # it was searched for, and the views showed nothing of it
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def join_parts(parts: Sequence[ScanPart], make_scan: Callable[[Contents], ScanDa
     for lower, upper in pairwise(ordered):
         if lower.lift == upper.lift:
             raise InputError(f"{lower.name} and {upper.name} are at one height, so they cannot be joined. Name one.")
-    circles = _checked_circles(ordered, [make_scan(part.contents) for part in ordered])
+    circles = _with_borrowed_axes(_checked_circles(ordered, [make_scan(part.contents) for part in ordered]))
     steps = _fitted_steps(circles)
     heights = np.cumsum([0, *(step.best_rise for step in steps)])
     heights -= (heights.min() + heights.max()) / 2
@@ -117,9 +118,24 @@ def _checked(part: ScanPart, scan: ScanData) -> _Circle:
     result = check_scan(scan, CorrectionOptions())
     resolved = resolve(result.scan)
     findings = [finding for finding in result.report.findings if finding.about == "geometry"]
-    notes = [*resolved.found_notes, *(finding.text for finding in findings if not finding.is_warning)]
+    mended = [finding.text for finding in findings if not finding.is_warning]
+    notes = [*resolved.found_notes, result.report.summary, *mended]
     warnings = [*resolved.found_warnings, *(finding.text for finding in findings if finding.is_warning)]
-    return _Circle(part.name, part.lift, resolved, notes, warnings)
+    is_default = "axis_column" in scan.unknown and resolved.keys["axis_column"] == (scan.shape[2] - 1) / 2
+    return _Circle(part.name, part.lift, resolved, notes, warnings, is_default and bool(resolved.found_warnings))
+
+
+def _with_borrowed_axes(circles: list[_Circle]) -> list[_Circle]:
+    """For a part that holds only the object's tip, a neighbour's axis is a better guess than the middle column."""
+    lenders = [circle for circle in circles if not circle.lacks_axis]
+
+    def borrowed(circle: _Circle) -> _Circle:
+        lender = min(lenders, key=lambda other: abs(other.lift - circle.lift))
+        axis = lender.scan.keys["axis_column"]
+        warning = f"its views show too little to find the axis, so that of {lender.name} is used. Look at that part."
+        return replace(circle, scan=circle.scan.with_keys(axis_column=axis), notes=[], warnings=[warning])
+
+    return [borrowed(circle) if circle.lacks_axis and lenders else circle for circle in circles]
 
 
 def _direction(scan: ScanData) -> float:
