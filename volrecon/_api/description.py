@@ -107,4 +107,7 @@ def volume_rows(volume: Volume) -> Table:
 
 
 def _volume(volume: Volume) -> str:
-    return format_table({**volume_rows(volume), "warning": volume.record["warnings"]})
+    try:
+        return format_table({**volume_rows(volume), "warning": volume.record["warnings"]})
+    except (LookupError, TypeError, ValueError, AttributeError) as problem:  # a stored record may hold any JSON
+        raise InputError(f"the volume's record is damaged ({problem!r}). Copy or reconstruct it again.") from None

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 AXES = ("z", "y", "x")
 _COARSEST_SIDE = 64
+_LONGEST_SIDE = 2**20  # voxels; no release writes more
 
 
 class _StoredVoxels:
@@ -47,7 +48,8 @@ class _StoredVoxels:
             return self._array[key]  # type: ignore[return-value]
         except Damaged as problem:
             raise InputError(f"{problem}. Copy or reconstruct {self._store} again.") from None
-        except RuntimeError as problem:  # of format version 1, which has no checksums
+        except (RuntimeError, ValueError) as problem:  # of format version 1, which has no checksums
+            np.broadcast_to(0, self.shape)[key]  # raises numpy's own error if the key is at fault
             raise InputError(f"{self._store} is damaged ({problem}). `volrecon verify` names the chunk.") from None
 
 
@@ -146,8 +148,15 @@ def open_volume(path: PathLike) -> Volume:
     record = finished_record(location, "volume")
     voxels = _StoredVoxels(open_array(location, record, "0"), location)
     try:
+        is_possible = all(0 < side <= _LONGEST_SIDE for side in (*voxels.shape, *voxels.chunks))
+        if len(voxels.shape) != len(AXES) or not is_possible:
+            raise ValueError(f"it declares the shape {voxels.shape} in chunks of {voxels.chunks}")
+        if not isinstance(record["units"], str):
+            raise ValueError("it states no units")
         scale, shift = read_attributes(location)["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"]
         volume = Volume(voxels, scale["scale"], shift["translation"], record)
+        if not len(volume.voxel_size) == len(volume.origin) == len(AXES) or not min(volume.voxel_size) > 0:
+            raise ValueError(f"it declares voxels of {volume.voxel_size} from {volume.origin}")
     except (LookupError, ValueError, TypeError) as problem:
         raise InputError(f"{location} is damaged ({problem!r}). Copy or reconstruct it again.") from None
     if record["format_version"] > 1 and not is_as_written(location):
