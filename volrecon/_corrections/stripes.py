@@ -46,6 +46,7 @@ _WIDEST_SHARP = 9  # columns
 _FEWEST_GROUPS = 16
 _SPELL = 7  # groups, in most of which a lone one must last
 _CORE = 0.2  # of its height: a column with less is no part of it
+_SHARPNESS = 0.6  # its least curvature over its height; a part of the object that lingers near the axis is blunter
 _PERIODS = 4  # of the scan, between which the rest may drift
 _DRIFTING_OCTAVES = 3
 
@@ -180,7 +181,9 @@ def _passing_stripes(means: NDArray, mirror: Mirror, widest: int) -> NDArray:
         scatter = (ranked[..., _SPELL // 2 :] - ranked[..., : _SPELL // 2 + 1]).min(axis=2)
         suspects = _sharp_suspects(ranked[..., _SPELL // 2], _local_power(scatter / 2, 1), mirror)
         heights = np.abs(_measured(means[..., spell], suspects, widest))
-        is_faulty |= heights > _CORE * maximum_filter1d(heights, widest)
+        peaks = maximum_filter1d(heights, widest)
+        is_sharp = maximum_filter1d(np.abs(ranked[..., _SPELL // 2]), widest) > _SHARPNESS * peaks
+        is_faulty |= is_sharp & (heights > _CORE * peaks)
     # A pixel that is plainly faulty at one time is measured at all times, also where the object would hide it.
     stripes = np.zeros_like(means)
     if is_faulty.any():
