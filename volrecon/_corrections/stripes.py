@@ -46,7 +46,8 @@ _WIDEST_SHARP = 9  # columns
 _FEWEST_GROUPS = 16
 _SPELL = 7  # groups, in most of which a lone one must last
 _CORE = 0.2  # of its height: a column with less is no part of it
-_SHARPNESS = 0.6  # its least curvature over its height; a part of the object that lingers near the axis is blunter
+_SHARPNESS = 0.6  # its least fourth difference over its height; what lingers near the axis is blunter
+_LEAST_PASSING = 0.003  # as a line integral
 _PERIODS = 4  # of the scan, between which the rest may drift
 _DRIFTING_OCTAVES = 3
 
@@ -173,7 +174,7 @@ def _passing_stripes(means: NDArray, mirror: Mirror, widest: int) -> NDArray:
 
     curvatures = _curvatures(means)
     widest = min(widest + 2, _WIDEST_SHARP)
-    is_faulty = np.zeros(means.shape[:2], bool)
+    highest = np.zeros(means.shape[:2], np.float32)
     for first in range(0, means.shape[2] - _SPELL + 1, 2):
         spell = slice(first, first + _SPELL)
         ranked = np.sort(curvatures[..., spell], axis=2)
@@ -182,13 +183,17 @@ def _passing_stripes(means: NDArray, mirror: Mirror, widest: int) -> NDArray:
         suspects = _sharp_suspects(ranked[..., _SPELL // 2], _local_power(scatter / 2, 1), mirror)
         heights = np.abs(_measured(means[..., spell], suspects, widest))
         peaks = maximum_filter1d(heights, widest)
-        is_sharp = maximum_filter1d(np.abs(ranked[..., _SPELL // 2]), widest) > _SHARPNESS * peaks
-        is_faulty |= is_sharp & (heights > _CORE * peaks)
+        fourth_differences = _curvatures(ranked[..., _SPELL // 2, None])[..., 0]
+        is_sharp = maximum_filter1d(np.abs(fourth_differences), widest) > _SHARPNESS * peaks
+        is_plain = is_sharp & (peaks > _LEAST_PASSING) & (heights > _CORE * peaks)
+        np.maximum(highest, heights, out=highest, where=is_plain)
     # A pixel that is plainly faulty at one time is measured at all times, also where the object would hide it.
     stripes = np.zeros_like(means)
+    is_faulty = highest > 0
     if is_faulty.any():
         heights = np.stack([_measured(group[..., None], is_faulty, widest, 0.0) for group in means.transpose(2, 0, 1)])
-        stripes[is_faulty] = median_filter(heights[:, is_faulty], (_SPELL - 2, 1), mode="nearest").T
+        heights = median_filter(heights[:, is_faulty], (_SPELL - 2, 1), mode="nearest")
+        stripes[is_faulty] = np.clip(heights, -highest[is_faulty], highest[is_faulty]).T
     return stripes
 
 
