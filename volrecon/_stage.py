@@ -34,6 +34,9 @@ class TaskViews(ViewReader, Protocol):
     def remark(self, text: str) -> None:
         """Put a finding about the solution in the volume's record and summary."""
 
+    def warn(self, text: str) -> None:
+        """Put it among the volume's warnings, once."""
+
 
 @dataclass(frozen=True)
 class Inputs:

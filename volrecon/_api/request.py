@@ -91,7 +91,7 @@ class Reconstruction:
         pyramid = [VOLUME, *(level.name for level in coarser)]
         corrections = self.request.corrections
         return Computation(
-            stages=[*corrections.surveys(), *self.plan.stages, *coarser],
+            stages=[*corrections.surveys(self.scan.geometry), *self.plan.stages, *coarser],
             kept={name: str(number) for number, name in enumerate(pyramid)},
             axes=AXES,
             views=replace(self.scan.source, corrections=corrections, upright=self.plan.upright),

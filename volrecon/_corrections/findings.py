@@ -77,6 +77,7 @@ class Findings:
     repairs: dict[str, int] = field(default_factory=dict)  # "view:band": pixels
     levels: dict[str, float] = field(default_factory=dict)  # the highest line integral at each edge, and the "peak"
     remarks: list[str] = field(default_factory=list)  # for the record
+    cautions: list[str] = field(default_factory=list)  # warnings that are ready as they are
     bad_views: list[int] = field(default_factory=list)
     means: dict[str, float] = field(default_factory=dict)  # view: the highest mean of any rows that were read
     sinogram: dict[str, tuple[float, list[float]]] = field(default_factory=dict)  # view: rows from the middle, values
@@ -99,6 +100,9 @@ class Findings:
         if view not in self.sinogram or line[0] < self.sinogram[view][0]:
             self.sinogram[view] = line
 
+    def caution(self, *texts: str) -> None:
+        self.cautions = sorted({*self.cautions, *texts})
+
     def note_repairs(self, view: int, band: int, count: int) -> None:
         self.repairs[f"{view}:{band}"] = count
 
@@ -115,6 +119,7 @@ class Findings:
         self._raise_levels(other.levels)
         self._raise_means(other.means)
         self.remarks += other.remarks
+        self.caution(*other.cautions)
         self.bad_views = sorted({*self.bad_views, *other.bad_views})
         for view, line in other.sinogram.items():
             self._keep_line(view, line)
@@ -142,7 +147,7 @@ class Findings:
         is_circle: bool = False,
     ) -> list[str]:
         """`air` and the `known_empty` views are the check's. Without air, something else has spoilt the edges."""
-        found = []
+        found = list(self.cautions)
         peak = self.levels.get("peak", 1.0)
         if self.repairs:
             views = {place.partition(":")[0] for place in self.repairs}

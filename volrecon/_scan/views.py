@@ -13,6 +13,7 @@ from volrecon._corrections.findings import Findings
 from volrecon._corrections.intensities import FlatField, fill_along_rows, is_sound
 from volrecon._corrections.outliers import Outliers
 from volrecon._corrections.repair import BAND, count_repairs
+from volrecon._corrections.starvation import STARVATION, raise_starved
 from volrecon._corrections.upright import Straightened, Upright
 from volrecon._errors import InputError
 from volrecon._formats.images import Images
@@ -71,10 +72,15 @@ class ViewSource:
             copies += _WHOLE_VIEW_COPIES + self.corrections.memory
         return self.images.working_memory + FLOAT * (_PIECE_COPIES * max(_PIECE, pixels) + copies * pixels)
 
-    def line_integrals(self, views: NDArray, rows: slice) -> NDArray:
-        """Before any repair."""
+    def _pixels(self, views: NDArray, rows: slice) -> NDArray:
         stored = self.images.read(views, self.orientation.stored_part(rows, self.shape[1]))
-        images = np.ascontiguousarray(self.orientation.apply(stored))
+        return np.ascontiguousarray(self.orientation.apply(stored))
+
+    def line_integrals(self, views: NDArray, rows: slice, findings: Findings | None = None) -> NDArray:
+        """Before any repair."""
+        images = self._pixels(views, rows)
+        if raise_starved(images, views, rows, self.flat_field, self._pixels, self.shape[0]) and findings:
+            findings.caution(STARVATION)
         return self.flat_field.line_integrals(images, views, rows) if self.flat_field else images
 
 
@@ -139,6 +145,9 @@ class Views:
     def remark(self, text: str) -> None:
         self.findings.remarks.append(text)
 
+    def warn(self, text: str) -> None:
+        self.findings.caution(text)
+
     def refuse_repairs(self) -> None:
         """For a method that fits every value: line integrals that are not finite are a fault, unless the user knows."""
         is_expected = self.source.flat_field or any(isinstance(step, Outliers) for step in self.source.corrections)
@@ -158,7 +167,8 @@ class Views:
         """Whole views, after all the corrections before the one named `until`."""
         if until not in self._steps:
             # The first step must not refer to this reader, or only a collection would free what the others hold.
-            self._steps[until] = self.source.corrections.steps(partial(_whole_view, self.source), self._task, until)
+            first = partial(_whole_view, self.source, self.findings)
+            self._steps[until] = self.source.corrections.steps(first, self._task, until)
         return self._steps[until]
 
     def _corrected(self, view: int, rows: slice) -> NDArray:
@@ -175,7 +185,7 @@ class Views:
         return image
 
     def _measured(self, views: NDArray, rows: slice) -> NDArray:
-        images = self.source.line_integrals(views, rows)
+        images = self.source.line_integrals(views, rows, self.findings)
         if not is_sound(images):
             for image, view in zip(images, views.tolist(), strict=True):
                 if not is_sound(image):
@@ -205,5 +215,5 @@ class ForgivingViews(Views):
         return image
 
 
-def _whole_view(source: ViewSource, view: int) -> NDArray:
-    return source.line_integrals(np.array([view]), slice(0, source.shape[1]))[0]
+def _whole_view(source: ViewSource, findings: Findings, view: int) -> NDArray:
+    return source.line_integrals(np.array([view]), slice(0, source.shape[1]), findings)[0]
