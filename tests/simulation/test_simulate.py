@@ -29,7 +29,7 @@ def test_line_integrals_match_the_sum_of_samples(phantom):
 
 def test_a_scan_store_describes_itself(tmp_path):
     volrecon.simulate(DESCRIPTION, tmp_path / "scan.zarr")
-    assert zarr.open_group(tmp_path / "scan.zarr").attrs["volrecon"]["format_version"] == 1
+    assert zarr.open_group(tmp_path / "scan.zarr").attrs["volrecon"]["format_version"] == 2
     volume = reconstruct(volrecon.open_scan(tmp_path / "scan.zarr"))
     assert error(volume, Simulation.read(DESCRIPTION).phantom) < 0.02
     np.testing.assert_array_equal(volume, reconstruct(volrecon.simulate(DESCRIPTION)))

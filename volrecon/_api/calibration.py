@@ -155,6 +155,7 @@ def _trials(scan: ScanData, columns: NDArray) -> list[NDArray]:
     height = float(orbit.rise * (orbit.angles[views] - orbit.angles[views[0]]).mean())
     if orbit.beam != "cone":
         height += row_offset
-    grid = {"shape": (1, side, side), "voxel_size": width / side, "grid_center": (height, 0, 0), "check": False}
+    grid = {"shape": (1, side, side), "voxel_size": width / side, "grid_center": (height, 0, 0)}
+    options = {**grid, "check": False, "sampling": "point"}
     trials = (Scan(images, {**keys, "axis_column": column}) for column in columns.tolist())
-    return [run_request(check_request(trial, grid), None, RunSetup())[0] for trial in trials]
+    return [run_request(check_request(trial, options), None, RunSetup())[0] for trial in trials]

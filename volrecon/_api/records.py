@@ -87,6 +87,7 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
         ],
         "check": request.report.record(),
         "uncovered_voxels": reports[VOLUME].uncovered,
+        "estimated_voxels": reconstruction.plan.estimated_voxels,
         "repaired_pixels": findings.repaired_pixels,
         "residuals": reports[ITERATIONS].residuals if ITERATIONS in reports else [],
         "bad_views": findings.bad_views,
@@ -124,11 +125,14 @@ def summary(volume: Volume) -> Table:
     tasks = f"{computed:,} tasks" + (f", and {resumed:,} resumed from an earlier run" if resumed else "")
     residuals = record.get("residuals", [])
     uncovered = record["uncovered_voxels"]
+    estimated = record.get("estimated_voxels", 0)
+    estimates = f"{estimated:,} voxels ({estimated / math.prod(volume.shape):.1%}) rest on repeated rows"
     return {
         "done": f"{describe_volume(volume)} in {format_time(record['seconds'])}, {tasks}",
         "residual": [f"{residuals[-1]:.4g} after {len(residuals)} iterations"] if residuals else [],
         "solved": record.get("solution", []),
         "coverage": _uncovered(uncovered, math.prod(volume.shape), record["units"]) if uncovered else "every voxel",
+        "estimates": [estimates] if estimated else [],
     }
 
 

@@ -103,7 +103,13 @@ class Reconstruction:
         grid = self.plan.grid
         declared = options_of(Settings)
         settings = [
-            Fact(f"the {name.replace('_', ' ')}", value, stops_resuming=not declared[name].may_grow)
+            Fact(
+                f"the {name.replace('_', ' ')}",
+                value,
+                stops_resuming=not declared[name].may_grow,
+                # A finished volume of the first release, which had no such setting, stands.
+                in_first_release=(lambda: None) if name == "sampling" else None,
+            )
             for name, value in request.used_settings.items()
         ]
         # What is "auto" in a part is found from views that it leaves out.

@@ -70,7 +70,7 @@ class ParallelHelix:
         directions = self.parallel.angles
         if not self.orbit.has_varying_feed:
             return np.stack(np.broadcast_arrays(self.parallel.heights, self.orbit.rise, 0.0), axis=1)
-        fan_angles = np.linspace(*self._rebinning.fan_angles[[0, -1]], _FITTED_RAYS)
+        fan_angles = np.linspace(self._rebinning.fan_angles[0], self._rebinning.fan_angles[-1], _FITTED_RAYS)
         samples = np.interp(fan_angles[:, None] + directions, angles, heights)
         return np.polynomial.polynomial.polyfit(fan_angles, samples, 2).T
 

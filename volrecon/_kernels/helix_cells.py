@@ -135,7 +135,7 @@ def _may_see(rays: _Rays, source: FloatPointer, bottom: Real, top: Real) -> bool
     """False if none of the rays of a view passes between these slices."""
     angle = rays.middle_angle
     height = source[HEIGHT] + angle * (source[RISE] + angle * source[BEND])
-    steepest = abs(source[RISE]) + 2 * abs(source[BEND]) * (abs(angle) + rays.half_span)
+    steepest = np.abs(source[RISE]) + 2 * np.abs(source[BEND]) * (abs(angle) + rays.half_span)
     spread = steepest * rays.half_span
     return bool(height - spread + rays.lowest < top and height + spread + rays.highest > bottom)
 

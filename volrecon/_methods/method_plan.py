@@ -18,3 +18,4 @@ class MethodPlan:
     outer_edges: Sequence[str] = ("first column", "last column")  # an object should not cross these
     upright: Upright | Straightened | None = None  # the resampling that the views need first
     loop: Loop | None = None  # of an iterative method
+    estimated_voxels: int = 0  # that only some of their views see, and for which the nearest row stands in

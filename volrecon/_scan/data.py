@@ -19,6 +19,7 @@ from volrecon._formats.geometry_file import GeometrySource, read_keys
 from volrecon._formats.images import Images
 from volrecon._formats.location import Location
 from volrecon._geometry.keys import Orientation, build_geometry, is_auto, merge
+from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.selection import ScanShape, Selection
 from volrecon._geometry.vectors import Geometry
 from volrecon._scan.arrays import select_images
@@ -173,7 +174,10 @@ class ScanData:
 
 def geometry_digest(geometry: Geometry) -> str:
     """Of every ray, however the keys were spelt."""
-    return digest(getattr(geometry, member.name) for member in dataclasses.fields(geometry))
+    parts = {member.name: getattr(geometry, member.name) for member in dataclasses.fields(geometry)}
+    if isinstance(geometry, Orbit) and geometry.is_upright:  # as release 0.1.0 recorded it
+        del parts["roll"], parts["shifts"]
+    return digest(geometry_digest(part) if isinstance(part, Orbit) else part for part in parts.values())
 
 
 def _overridden(own: Contents, given: Mapping[str, object], origin: str, fields: Mapping[str, Images]) -> Contents:
