@@ -14,12 +14,14 @@ from collections import Counter, defaultdict
 import numpy as np
 from benchmarks.harness import replace_table, table
 from benchmarks.random_scans import make_case
+from scipy.ndimage import gaussian_filter
 
 import volrecon
 from volrecon._formats.volume import coordinates
 
 FIRST_SEED = 10_000
 SCANS = 420
+BLURS = (0, 1)  # voxels
 # The key that a report of each mistake must give.
 KEYS = {
     "unstated axis": "axis_column",
@@ -48,15 +50,22 @@ def reconstruct(case, views, keys, **options):
 
 
 def error(case, volume):
-    """Relative L2, of the best mirror image: no data can tell a scan from its mirror image."""
+    """Relative L2 as it is, and after a blur that keeps noise from hiding a mistake.
+
+    The best mirror image counts, since no data can tell a scan from its mirror image.
+    """
     if volume is None:
-        return math.inf
+        return np.full(len(BLURS), math.inf)
     zs, ys, xs = coordinates(volume)
     inside = np.hypot(ys[:, None], xs) < case.radius
-    truth = case.phantom.sample(zs, ys, xs)[:, inside]
-    voxels = np.asarray(volume)
-    mirrors = (voxels[::z, ::y, ::x][:, inside] for z, y, x in itertools.product((1, -1), repeat=3))
-    return min(np.linalg.norm(mirror - truth) for mirror in mirrors) / (np.linalg.norm(truth) + 1e-30)
+    exact = case.phantom.sample(zs, ys, xs)
+    errors = []
+    for blur in BLURS:
+        truth = gaussian_filter(exact, (0, blur, blur))[:, inside]
+        voxels = gaussian_filter(np.asarray(volume), (0, blur, blur))
+        mirrors = (voxels[::z, ::y, ::x][:, inside] for z, y, x in itertools.product((1, -1), repeat=3))
+        errors.append(min(np.linalg.norm(mirror - truth) for mirror in mirrors) / (np.linalg.norm(truth) + 1e-30))
+    return np.array(errors)
 
 
 def outcome(case):
@@ -70,11 +79,11 @@ def outcome(case):
         others = any(finding["about"] == "values" for finding in findings)
         return {"scans": True, "warned": bool(doubts), "changed": changed, "values": others}
     least = error(case, right)
-    if error(case, reconstruct(case, case.told_views, case.told_keys, check=False)) < 2 * least:
+    if (error(case, reconstruct(case, case.told_views, case.told_keys, check=False)) < 2 * least).all():
         return {"scans": True}
     if checked is None:
         return {"scans": True, "harmful": True, "refused": True}
-    is_mended = error(case, checked) < 1.5 * least
+    is_mended = (error(case, checked) < 1.5 * least).all()
     is_named = any(KEYS[case.mistake] in doubt["keys"] for doubt in doubts)
     return {"scans": True, "harmful": True, "mended" if is_mended else "named" if is_named else "missed": True}
 

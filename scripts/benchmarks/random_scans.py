@@ -95,7 +95,7 @@ def _scanner(rng, kind):
 def _phantom(rng, shape, size, height):
     """Its thickest line integral is about 2."""
     value = 1 / size
-    order = float(rng.choice([0, 0, 0.5, 2]))
+    order = float(rng.choice([0, 0, 0.5, 2, 2]))
 
     def insert(least, most, contrast):
         distance = size * 0.62 * np.sqrt(rng.uniform(0.05, 1))
@@ -122,7 +122,7 @@ def _physics(rng, traits, shape):
     traits += [name for name, chance in chances.items() if rng.random() < chance]
     hardening = rng.uniform(0.03, 0.1) * ("beam hardening" in traits)
     gains = rng.normal(0, rng.uniform(0.002, 0.01), shape[1:]) * ("rings" in traits)
-    photons = 10 ** rng.uniform(3, 5.5)
+    photons = 10 ** rng.uniform(3, 6)
     noise_seed = rng.integers(2**32)
 
     def measure(exact):
@@ -156,7 +156,7 @@ def _plant(rng, case, physics):
     elif mistake == "wrong axis":
         keys["axis_column"] = keys.get("axis_column", (columns - 1) / 2) + aside
     elif mistake == "roll":
-        case.keys = {**case.keys, "detector_roll": sign * rng.uniform(0.7, 5)}
+        case.keys = {**case.keys, "detector_roll": sign * rng.uniform(0.7, min(5, np.degrees(0.3 * rows / columns)))}
     elif mistake == "span":
         confusion = {"half turn": 2, "full turn": 0.5}.get(case.kind.partition(", ")[2], 1.5)
         keys["angles"] = keys["angles"] * (confusion if rng.random() < 0.5 else 1 + sign * rng.uniform(0.03, 0.2))
