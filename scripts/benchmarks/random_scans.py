@@ -156,7 +156,10 @@ def _plant(rng, case, physics):
     elif mistake == "wrong axis":
         keys["axis_column"] = keys.get("axis_column", (columns - 1) / 2) + aside
     elif mistake == "roll":
-        case.keys = {**case.keys, "detector_roll": sign * rng.uniform(0.7, min(5, np.degrees(0.3 * rows / columns)))}
+        case.keys = {
+            **case.keys,
+            "detector_roll": sign * rng.uniform(0.7, np.clip(np.degrees(0.3 * rows / columns), 1, 5)),
+        }
     elif mistake == "span":
         confusion = {"half turn": 2, "full turn": 0.5}.get(case.kind.partition(", ")[2], 1.5)
         keys["angles"] = keys["angles"] * (confusion if rng.random() < 0.5 else 1 + sign * rng.uniform(0.03, 0.2))

@@ -1,7 +1,7 @@
 """The `calibrate` command: all findings at once, and a sheet of trial slices."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Required, TypedDict, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,16 +33,34 @@ _VIEWS_A_TURN = 1000
 _TRIAL_KEYS = ("beam", "detector", "pixel_size", "feed_per_turn", "source_to_axis", "source_to_detector")
 
 
+class Calibrated(TypedDict, total=False):
+    axis_column: Required[float]
+    axis_confidence: Required[float]
+    looks_reversed: Required[bool]
+    uncertainties: Required[dict[str, float]]
+    undetermined: Required[list[str]]
+    warnings: Required[list[str]]
+    detector_roll: float
+    roll_confidence: float
+    detector_slant: float
+    source_to_detector: float
+    feed_per_turn: float
+    air_level: float
+    air_drift: float
+    air_confidence: float
+
+
 @takes(CalibrationOptions, RunOptions)
 def calibrate(
     scan: Scan, sheet: PathLike | None = None, *, step: float = 1.0, save: PathLike | None = None, verbose: bool = False
-) -> dict[str, Any]:
+) -> Calibrated:
     """Fit the geometry and the air level to a small part of a scan.
 
     Returns axis_column, axis_confidence (0 to 1), looks_reversed and warnings. Those of detector_roll (with
     roll_confidence), detector_slant, source_to_detector and feed_per_turn that the scan determines follow, each with
-    its standard error in `uncertainties`; `undetermined` lists the others. For intensities there are also air_level,
-    air_drift and air_confidence.
+    its standard error in `uncertainties`; `undetermined` lists the others. A cone beam always has a detector_roll: the
+    stated one, with no confidence, if it is undetermined. For intensities there are also air_level, air_drift and
+    air_confidence.
 
     Arguments:
       scan: as for `reconstruct`.
@@ -62,7 +80,7 @@ def calibrate(
         if sheet is not None:
             middle = upright_orbit(findings.scan).column_at(0.0)
             _write_sheet(findings.scan, middle + options.step * (np.arange(_TRIALS) - _TRIALS // 2), Location.of(sheet))
-    return {**findings.figures, "warnings": findings.warnings}
+    return cast(Calibrated, {**findings.figures, "warnings": findings.warnings})
 
 
 @dataclass
@@ -110,6 +128,8 @@ def _add_estimates(findings: _Findings, calibration: Calibration, advice: Advice
     findings.figures.update(
         axis_column=advice.value("axis"), axis_confidence=0.0, looks_reversed=verdict.best.is_reversed
     )
+    if advice.orbit.beam == "cone":
+        findings.figures.update(detector_roll=verdict.stated.roll, roll_confidence=0.0)
     errors = {}
     for name, estimate in calibration.estimates.items():
         value = -estimate.value if name == "feed" and verdict.best.is_reversed else estimate.value

@@ -104,6 +104,28 @@ class Advice:
             cause = f"the detector looks rolled by {roll:g} degrees, not {self.verdict.stated.roll:g}"
             yield Remedy(("roll",), "detector_roll", {"detector_roll": roll}, cause, f"set detector_roll = {roll:g}")
 
+    def roll_about_stated_axis(self) -> Remedy | None:
+        """For an axis that was measured in one row of a rolled detector, and is right there.
+
+        The axis then still passes through the stated column, but axis_column counts in the source's plane.
+        """
+        best = self.verdict.best
+        if not {"axis", "roll"} <= set(self.verdict.mistakes) or self.verdict.stated.roll or best.is_transposed:
+            return None
+        orbit = self.orbit
+        height = (self.verdict.stated.axis - best.axis) * orbit.column_pitch / math.tan(math.radians(best.roll))
+        row = float(orbit.row_at(height))
+        if not 0 <= row <= orbit.rows - 1:
+            return None
+        roll = self.value("roll")
+        column = self.value("axis")
+        cause = (
+            f"the detector looks rolled by {roll:g} degrees, so the axis crosses the stated column "
+            f"{self.verdict.stated.axis + self.first_column:g} only near row {row:.0f}"
+        )
+        action = f"set detector_roll = {roll:g}, with axis_column = {column:g} for the same axis in the source's plane"
+        return Remedy(("roll", "axis"), "detector_roll", {"detector_roll": roll, "axis_column": column}, cause, action)
+
     def _transpose(self) -> Remedy:
         now = Orientation.from_keys(self.keys)
         changes = {"transpose": not now.transpose}
@@ -166,7 +188,7 @@ class Advice:
             rivals = ("flip_columns", "flip_rows")
             yield Remedy(("direction", "feed"), "angles", {"angles": angles}, cause, action, rivals)
         changes = {"angles": angles}
-        if feed := self.verdict.stated.feed:
+        if (feed := self.verdict.stated.feed) and "heights" not in self.keys:
             changes["feed_per_turn"] = -feed
             action += f" and set feed_per_turn = {-feed:g}"
         yield Remedy(("direction",), "angles", changes, cause, action, ("flip_columns",))
@@ -175,7 +197,7 @@ class Advice:
         stated = self.verdict.stated.feed
         sign = -1 if self.verdict.best.is_reversed else 1
         feed = sign * (-stated if self._is_feed_reversed else self.value("feed"))
-        action = f"set feed_per_turn = {feed:g}"
+        action = f"set feed_per_turn = {feed:g}" + " in place of heights" * ("heights" in self.keys)
         if feed * sign * stated < 0:
             cause = "the feed or the order of the rows looks reversed"
             size = f" with feed_per_turn = {-feed:g}" * (not self._is_feed_reversed)
@@ -207,8 +229,8 @@ def _typed(angles: object) -> str:
     return f" (angles = {{ start = {angles['start']:.7g}, step = {angles['step']:.7g} }})"
 
 
-def about_vectors(verdict: Verdict) -> list[Finding]:
-    """Vectors have no key for one number, so this says what to change in whatever made them."""
+def about_path(verdict: Verdict, key: str) -> list[Finding]:
+    """A path that is given view by view has no key for one number, so this says what to change in whatever made it."""
     best = verdict.best
     stated = verdict.stated
     faults: Mapping[Mistake, str] = {
@@ -217,12 +239,12 @@ def about_vectors(verdict: Verdict) -> list[Finding]:
         "span": f"the angles look {1 / best.span:.4g} times too large",
         "feed": f"the feed looks like {best.feed:.4g} mm a turn, not {stated.feed:.4g} (for its sign, see flip_rows)",
         "distance": f"the detector looks {best.distance:.5g} mm from the source, not {stated.distance:.5g}",
-        "axis": f"the axis lies {best.axis - stated.axis:+.2f} columns from where they put it",
+        "axis": f"the axis lies {best.axis - stated.axis:+.2f} columns from where it was put",
         "roll": f"the detector looks rolled by a further {best.roll:.2f} degrees",
     }
     found = [text for mistake, text in faults.items() if mistake in verdict.mistakes]
-    text = f"the views do not fit the vectors: {'; '.join(found)}. Correct the vectors."
-    return [Finding("geometry", ("vectors",), True, text)] if found else []
+    text = f"the views do not fit the geometry with these {key}: {'; '.join(found)}. Correct it."
+    return [Finding("geometry", (key,), True, text)] if found else []
 
 
 def contradiction(verdict: Verdict) -> list[Finding]:

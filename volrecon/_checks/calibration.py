@@ -46,7 +46,7 @@ def fit_all(examination: Examination) -> Calibration:
     candidates = [name for name, does in applies.items() if does]
     if not verdict.is_decided:
         return Calibration(verdict, {}, ("axis", *candidates))
-    evidence = examination.evidence_for(pose)
+    evidence = examination.evidence.as_in(pose)
     estimates: dict[Parameter, Estimate] = {}
     if evidence.coarse.has_pairs(pose):
         free = [name for name in candidates if name == "slant" or name in evidence.free(pose)]
@@ -90,7 +90,7 @@ def _with_significant(
     if pose == verdict.best:
         return verdict
     result = fit(opposites, pose, ["axis"])
-    pose, errors["axis"], _ = examination.exact_axis(examination.evidence_for(pose), result.pose, result.errors["axis"])
+    pose, errors["axis"], _ = examination.judge(pose).exact_axis(result.pose, result.errors["axis"])
     return replace(
         verdict, best=pose, errors=errors, mistakes=tuple(mistakes), misfit=min(verdict.misfit, result.misfit)
     )

@@ -24,6 +24,7 @@ _FLOOR = 2e-4  # of the detail: differences below this are beneath notice
 _FLAT_LEVELS = 6
 _FLAT_PARTING = 0.5  # pixels by which a ray and its opposite part at the rim
 _FEWEST_PAIRS = 8
+_FEWEST_DIRECTIONS = 3
 _MOST_PITCH = 1.8  # beyond which opposite rays share no height
 _FEWEST_HELIX_ROWS = 4
 
@@ -58,12 +59,16 @@ class Agreement:
     def counts(self) -> NDArray:
         return self.is_known.sum(axis=(1, 2))
 
+    @property
+    def has_pairs(self) -> bool:
+        return bool(self.counts.sum() >= _FEWEST_PAIRS)
+
     def _by_level(self, values: NDArray) -> NDArray:
         return np.einsum("ldr,ldr->l", values, values).astype(float) / np.maximum(self.counts, 1)
 
     def _overall(self, by_level: NDArray) -> float:
         """The geometric mean, which is the likelihood if each level has an error of its own size."""
-        if self.counts.sum() < _FEWEST_PAIRS:
+        if not self.has_pairs:
             return 1.0
         return math.exp(np.average(np.log(by_level), weights=self.counts))
 
@@ -82,13 +87,30 @@ class Agreement:
         return self._overall(self.residuals / (self._by_level(self.first) + self._by_level(self.second) + self.floor))
 
     @property
+    def has_directions(self) -> bool:
+        """Enough to tell what moves from what does not."""
+        return self.first.shape[1] >= _FEWEST_DIRECTIONS
+
+    def _varying(self, values: NDArray) -> NDArray:
+        """Without what all directions share, such as the faults of pixels."""
+        usual = values.sum(axis=1, keepdims=True) / np.maximum(self.is_known.sum(axis=1, keepdims=True), 1)
+        return (values - usual) * self.is_known
+
+    @property
     def moving_residual(self) -> float:
-        """The mean square difference without what all directions share, such as the faults of pixels."""
-        differences = self.differences
-        if differences.shape[1] > 2:
-            usual = differences.sum(axis=1, keepdims=True) / np.maximum(self.is_known.sum(axis=1, keepdims=True), 1)
-            differences = (differences - usual) * self.is_known
+        """The mean square of that part of the differences which varies with the direction."""
+        differences = self._varying(self.differences) if self.has_directions else self.differences
         return self._overall(self._by_level(differences) + self.floor)
+
+    @property
+    def moving_misfit(self) -> float:
+        """As `misfit`, of what varies with the direction. Each level counts by how much it shows."""
+        if not (self.has_directions and self.has_pairs):
+            return 1.0
+        first = self._varying(self.first)
+        second = self._varying(self.second)
+        differing = (self._by_level(first - second) + self.floor) @ self.counts
+        return float(differing / ((self._by_level(first) + self._by_level(second) + self.floor) @ self.counts))
 
 
 class Opposites:
@@ -111,6 +133,11 @@ class Opposites:
         self._usual_gap = float(np.median(self._gaps))
         # With too few rows the nearest row stands in for the right one, and the feed cannot be seen.
         self.sees_heights = orbit.rows >= _FEWEST_HELIX_ROWS and orbit.pitch < _MOST_PITCH
+
+    def of_what_moves(self) -> "Opposites":
+        moving = Opposites(self.orbit, self.sample.moving(), self._lines)
+        moving._floor = self._floor / 10
+        return moving
 
     def overlap(self, pose: Pose) -> float:
         """The range of directions in which some ray has an opposite; negative if there is none."""

@@ -1,6 +1,7 @@
 """The few numbers of a geometry that the views can test."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -11,6 +12,8 @@ from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import detector_frame
 
 Parameter = Literal["axis", "roll", "slant", "distance", "feed", "span"]
+# Pixels at the rim; a smaller change is never called a mistake.
+NOTABLE: Mapping[Parameter, float] = {"axis": 0.3, "roll": 0.4, "feed": 0.2, "span": 0.6, "distance": 0.3}
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,21 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._checks.blemishes import remove_blemishes
 from volrecon._corrections.findings import empty_views
 from volrecon._geometry.angles import find_arc
 from volrecon._geometry.boxes import ViewReader, runs
 from volrecon._geometry.orbit import TURN, Orbit
 
 _SIDE = 128  # about that of a sampled view
-_FEWEST_VIEWS = 64  # that are read of a large scan
+FEWEST_VIEWS = 12  # that say anything
+FEWEST_COLUMNS = 16
+_VIEWS = 64  # that are read of a large scan
 _MOST_VIEWS = 180
-_PIXELS = 2**21  # that are read in all, unless the fewest views hold more
+_PIXELS = 2**21  # that are read in all, unless those views hold more
 _PIECE = 2**20  # pixels that are read at a time
 _WINDOW = 1.25 * TURN  # of a scan of several turns
+_FEWEST_IN_SAMPLE = 3  # views; one is predicted from two others
 _PROBES = 7  # views that show where along a helix the object is
 _WIDEST_STEP = math.radians(30)  # between views that follow each other round the circle
 _SAME_ANGLE = 1e-6
@@ -57,6 +61,10 @@ class Sample:
             bins=(self.bins[0] * row_bin, self.bins[1] * column_bin),
         )
 
+    def moving(self) -> "Sample":
+        """Without what all the views share."""
+        return replace(self, images=self.images - self.images.mean(axis=0))
+
     def blended(self) -> "Sample":
         """Blurred across the views and the rows, but not along the rows."""
         images = blurred(blurred(blurred(self.images, 0), 0), 1)
@@ -89,7 +97,9 @@ class Sample:
         """For each row, the part that neighbouring views do not predict: noise, and what moves too fast."""
         gaps = np.diff(self.positions).astype(np.float32)[:, None, None]
         share = gaps[:-1] / (gaps[:-1] + gaps[1:])
-        before, middle, after = self._slopes[:-2], self._slopes[1:-1], self._slopes[2:]
+        before = self._slopes[:-2]
+        middle = self._slopes[1:-1]
+        after = self._slopes[2:]
         # The error of the prediction holds the noise of one view and a half.
         return _mean_squares(middle - before - share * (after - before)) / 1.5
 
@@ -154,7 +164,7 @@ class Sampler:
         self._positions = positions_of(orbit)
         order = np.argsort(self._positions, kind="stable")
         self._order = order[np.diff(self._positions[order], prepend=-1) > _SAME_ANGLE]
-        self._count = int(np.clip(_PIXELS // (orbit.rows * orbit.columns), _FEWEST_VIEWS, _MOST_VIEWS))
+        self._count = int(np.clip(_PIXELS // (orbit.rows * orbit.columns), _VIEWS, _MOST_VIEWS))
         self._bins = _bin_for(orbit.rows, _SIDE), _bin_for(orbit.columns, _SIDE)
 
     @property
@@ -169,11 +179,14 @@ class Sampler:
             return self._order
         middles = np.linspace(_WINDOW / 2, positions[-1] - _WINDOW / 2, _PROBES)
         probes = self._read(np.unique(self._nearest(self._order, middles)), slice(0, self._orbit.rows), self._bins)
+        if probes is None:
+            return self._order
         detail = np.abs(slopes(probes.smoothed(8, 48).images)).mean(axis=(1, 2))
         middle = self._positions[probes.views[detail.argmax()]]
         return self._order[np.abs(positions - middle) <= _WINDOW / 2]
 
-    def overview(self) -> Sample:
+    @cached_property
+    def overview(self) -> Sample | None:
         """Whole views, spread evenly; half of them where rays have opposites, if that is a small part of the scan."""
         window = self._window
         start, end = self._positions[window[[0, -1]]]
@@ -190,21 +203,23 @@ class Sampler:
             views = self._nearest(window, np.append(np.arange(start, end - spacing / 3, spacing), end))
         return self._read(views, slice(0, self._orbit.rows), self._bins)
 
-    def run(self) -> Sample:
+    def run(self) -> Sample | None:
         """Whole views that follow each other."""
-        first = max(0, (len(self._window) - _FEWEST_VIEWS) // 2)
+        first = max(0, (len(self._window) - _VIEWS) // 2)
         bins = _bin_for(self._orbit.rows, 2 * _SIDE), _bin_for(self._orbit.columns, 2 * _SIDE)
-        return self._read(self._window[first : first + _FEWEST_VIEWS], slice(0, self._orbit.rows), bins)
+        return self._read(self._window[first : first + _VIEWS], slice(0, self._orbit.rows), bins)
 
-    def close_up(self, rows: slice, bins: tuple[int, int], count: int, span: float) -> Sample:
+    def close_up(self, rows: slice, bins: tuple[int, int], count: int, span: float) -> Sample | None:
         """Some rows in finer pixels, from two runs of closely spaced views that face each other."""
         start, end = self._positions[self._window[[0, -1]]]
         half_turn = math.pi / span
         spare = end - start - half_turn
         reach = 2 * self._half_fan / span + max(_JOINT_SPACING, min(spare, math.radians(10)))
         near = np.linspace(0, reach, count // 2 if self._half_fan else count // 8)
-        last = start + half_turn + min(spare, reach)
-        views = self._nearest(self._window, np.concatenate([start + near, last - near]))
+        # Midway, where an axis that drifts has its mean place.
+        first = start + max(0.0, spare - reach) / 2
+        last = first + half_turn + min(spare, reach)
+        views = self._nearest(self._window, np.concatenate([first + near, last - near]))
         return self._read(views, rows, bins)
 
     @property
@@ -215,16 +230,20 @@ class Sampler:
         places = np.interp(positions, self._positions[views], np.arange(len(views)))
         return views[np.unique(np.floor(places + 0.499).astype(int))]
 
-    def _read(self, views: NDArray, rows: slice, bins: tuple[int, int]) -> Sample:
+    def _read(self, views: NDArray, rows: slice, bins: tuple[int, int]) -> Sample | None:
+        """None if too few of the views show anything."""
         views = views[np.argsort(self._positions[views])]
         height = rows.stop - rows.start
         parts = runs(0, len(views), max(1, _PIECE // (height * self._orbit.columns)))
         images = np.concatenate([binned(self._reader[views[part], rows], *bins) for part in parts])
+        remove_blemishes(images)
         if self._shifts is not None:
             images = shifted(images, self._shifts[views] / bins)
         means = images.mean(axis=(1, 2))
         peak = float(np.median(images.max(axis=(1, 2))))
         is_shown = ~np.isin(views, empty_views(views, means, peak, not self._orbit.is_helix))
+        if is_shown.sum() < _FEWEST_IN_SAMPLE:
+            return None
         gaps = np.diff(self._positions[self._order])
         return Sample(
             images=images if is_shown.all() else images[is_shown],

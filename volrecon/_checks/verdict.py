@@ -11,6 +11,14 @@ Mistake = Literal["axis", "roll", "slant", "distance", "feed", "span", "directio
 
 GOOD_FIT = 0.4  # the misfit up to which a pose counts as fitting
 LOW_CONFIDENCE = 0.5  # which is what that misfit gives
+FOLLOWED = 0.5  # the misfit of what moves, below which a pose follows it
+
+# What a difference from the stated pose must pass, to be called a mistake.
+SURE = 4.0  # standard errors
+CLEARLY = 1.5  # times the misfit, with the stated value put back
+SLIGHTLY = 1.1  # the same for an axis that is far off
+GROSSLY = 2.5  # and for a pose that was one of very many
+FAR = 1.5  # pixels of the axis
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import json
 import os
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +15,11 @@ from volrecon._formats.tables import read_numbers
 from volrecon._formats.text import read_toml
 from volrecon._geometry.keys import KEYS, check_names, is_auto
 
-GeometrySource = PathLike | Mapping[str, Any] | None
+GeometrySource = PathLike | Mapping[str, object] | None
 _SAVED = "# Saved by volrecon calibrate."
 
 
-def read_keys(geometry: GeometrySource) -> tuple[dict[str, Any], str]:
+def read_keys(geometry: GeometrySource) -> tuple[dict[str, object], str]:
     """The keys, with the files that they name read in, and what to call their source in a message."""
     if geometry is None:
         return {}, "the geometry"
@@ -30,15 +29,16 @@ def read_keys(geometry: GeometrySource) -> tuple[dict[str, Any], str]:
     return with_files_read(read_toml(location), location.parent, str(location)), str(location)
 
 
-def with_files_read(keys: Mapping[str, Any], folder: Location, source: str) -> dict[str, Any]:
+def with_files_read(keys: Mapping[str, object], folder: Location, source: str) -> dict[str, object]:
     read = dict(keys)
     try:
         check_names(keys)
     except InputError as problem:
         raise InputError(f"{source}: {problem}") from None
     for name, per_view in (("angles", 1), ("vectors", 12), ("detector_shifts", 2)):
-        if isinstance(keys.get(name), str | os.PathLike) and not (name == "detector_shifts" and is_auto(keys[name])):
-            numbers = read_table(folder / os.fspath(keys[name]).strip(), per_view, name)
+        given = keys.get(name)
+        if isinstance(given, str | os.PathLike) and not (name == "detector_shifts" and is_auto(given)):
+            numbers = read_table(folder / os.fspath(given).strip(), per_view, name)
             read[name] = numbers.reshape(-1) if per_view == 1 and numbers.shape[1:] == (1,) else numbers
     return read
 
@@ -57,14 +57,14 @@ def check_saved_target(target: Location) -> None:
 def write_keys(target: Location, keys: Mapping[str, object], remarks: Sequence[str]) -> None:
     """A geometry file that needs no other: what has a value for each view is written out."""
     lines = [_SAVED, *(f"# {line}" for remark in remarks for line in textwrap.wrap(remark, 110))]
-    lines += [f"{name} = {_as_toml(keys[name])}" for name in KEYS if name in keys]
+    lines += [f"{name} = {as_toml(keys[name])}" for name in KEYS if name in keys]
     try:
         target.write_bytes("\n".join([*lines, ""]).encode())
     except OSError as problem:
         raise InputError(f"{target} cannot be written: {problem}.") from None
 
 
-def _as_toml(value: object) -> str:
+def as_toml(value: object) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{name} = {_as_toml(item)}" for name, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{name} = {as_toml(item)}" for name, item in value.items()) + " }"
     return "\n    ".join(textwrap.wrap(json.dumps(np.asarray(value).tolist()), 110, break_on_hyphens=False))

@@ -2,78 +2,83 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from volrecon._checks import values
-from volrecon._checks.advice import MIRROR, Remedy, about_vectors, contradiction
+from volrecon._checks.advice import MIRROR, Remedy, about_path, contradiction
 from volrecon._checks.report import Finding, Report
+from volrecon._checks.search import Examination
 from volrecon._checks.verdict import Verdict
-from volrecon._corrections.chain import Chain
-from volrecon._corrections.correction import ScanFacts
-from volrecon._corrections.findings import empty_views, empty_views_warning
-from volrecon._geometry.boxes import parts_in, runs
+from volrecon._geometry.circles import stacked_circles
 from volrecon._geometry.fitting import fit_orbit, upright_part
 from volrecon._geometry.keys import detector_shifts, is_auto
 from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.selection import Selection
+from volrecon._geometry.vectors import FreePath
 from volrecon._options.groups import CorrectionOptions
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
-from volrecon._scan.examination import Subject
-from volrecon._scan.normalisation import spread_views
+from volrecon._scan.examination import Subject, placing_corrections, plain_orbit
 from volrecon._scan.resolution import resolve, resolve_air
-from volrecon._scan.views import ForgivingViews
+from volrecon._scan.value_check import check_values
 
-_VALUE_VIEWS = 6
-_VALUE_PIXELS = 2**16  # of each
-_ALL_VIEWS = 2**22  # pixels of a scan, up to which every view is looked at
-_PIECE = 2**20
-_NOTHING = 0.01  # a mean line integral
 _LEAST_KEPT_ROWS = 0.7  # by the mending of a roll
+_PATH_KEYS = ("vectors", "matrices", "heights", "axis_tilt")
+# A key is stated if one that says the same is.
+_SAME_AS = {"axis_column": ("detector_offset",), "feed_per_turn": ("heights",)}
 
 
 @dataclass(frozen=True)
 class Checked:
     scan: ScanData  # the one that was given, unless something was mended
     report: Report
+    examination: Examination | None = None  # of all its views, if there was one
 
 
 def check_scan(scan: ScanData, options: CorrectionOptions) -> Checked:
-    checked, subject = _check_geometry(scan, options)
-    return replace(checked, report=_check_values(resolve_air(checked.scan), options, checked.report, subject))
+    checked = check_geometry(scan, options)
+    return replace(
+        checked, report=check_values(resolve_air(checked.scan), options, checked.report, checked.examination)
+    )
 
 
-def _chain(scan: ScanData, options: CorrectionOptions) -> Chain:
-    """Those corrections that can change where the rays of a view lie, or which count."""
-    facts = ScanFacts(scan.geometry, None, lambda: (np.zeros(0), np.zeros(0)))
-    return Chain.make(CorrectionOptions(preprocess=options.preprocess, crop=options.crop), facts)
-
-
-def _check_geometry(
-    scan: ScanData, options: CorrectionOptions, is_turned: bool = False
-) -> tuple[Checked, Subject | None]:
+def check_geometry(scan: ScanData, options: CorrectionOptions, is_turned: bool = False) -> Checked:
     resolved = resolve(scan)
-    if "vectors" in scan.keys:
-        subject = Subject.of_vectors(resolved, _chain(scan, options))
-        if subject is None:
-            return Checked(scan, Report("the geometry cannot be checked: its path is no circle or helix")), None
-        verdict = subject.examination.verdict()
-        return Checked(scan, _report(verdict, [*about_vectors(verdict), *contradiction(verdict)])), subject
+    if plain_orbit(resolved) is None:
+        return replace(_check_path(resolved, options), scan=scan)
 
     signs = _shift_signs(scan, resolved)
     if signs is not None:
         scan = scan.with_keys(detector_shifts=signs.changes["detector_shifts"])
         resolved = resolve(scan)
     subject, verdict = _examined(scan, resolved, options)
-    remedies = subject.advice(verdict).remedies()
     if verdict.best.is_transposed and not is_turned and _may_turn(scan, options, verdict):
         return _turned(scan, options, verdict)
 
+    remedies = subject.advice(verdict).remedies()
+    roll = subject.advice(verdict).roll_about_stated_axis()
+    if roll and not _is_assumed(scan, "axis_column") and _may_apply(scan, resolved, roll, verdict):
+        remedies = [*(remedy for remedy in remedies if not set(remedy.mistakes) & set(roll.mistakes)), roll]
     applied = [remedy for remedy in remedies if _may_apply(scan, resolved, remedy, verdict)]
     findings = [remedy.applied() if remedy in applied else remedy.advised() for remedy in remedies]
     findings += [signs.applied()] if signs else []
     if applied:
         changes = {name: value for remedy in applied for name, value in remedy.changes.items()}
         scan = resolved.with_keys(**changes)
-    return Checked(scan, _report(verdict, [*findings, *contradiction(verdict)])), subject
+    return Checked(scan, _report(verdict, [*findings, *contradiction(verdict)]), subject.examination)
+
+
+def _check_path(scan: ScanData, options: CorrectionOptions) -> Checked:
+    """A path that is given view by view is never changed. Of stacked circles, the middle one is examined."""
+    subject = Subject.of_path(scan, placing_corrections(scan, options))
+    if subject:
+        verdict = subject.examination.verdict()
+        key = next(name for name in _PATH_KEYS if name in scan.keys)
+        return Checked(
+            scan, _report(verdict, [*about_path(verdict, key), *contradiction(verdict)]), subject.examination
+        )
+    circles = stacked_circles(scan.geometry) if isinstance(scan.geometry, FreePath) else []
+    if not circles:
+        return Checked(scan, Report("the geometry cannot be checked: its path is no circle or even helix"))
+    middle = scan.select(Selection.from_index(circles[len(circles) // 2].views, scan.shape))
+    report = _check_path(resolve_air(middle), options).report
+    return Checked(scan, replace(report, summary=f"{report.summary}, in the middle one of {len(circles)} circles"))
 
 
 def _examined(scan: ScanData, resolved: ScanData, options: CorrectionOptions) -> tuple[Subject, Verdict]:
@@ -82,7 +87,7 @@ def _examined(scan: ScanData, resolved: ScanData, options: CorrectionOptions) ->
     if found and found.examined and not (options.preprocess or options.crop):
         examination, verdict = found.examined
         return Subject(resolved, examination), verdict
-    subject = Subject.of(resolved, _chain(scan, options))
+    subject = Subject.of(resolved, placing_corrections(scan, options))
     return subject, subject.examination.verdict()
 
 
@@ -103,7 +108,7 @@ def _report(verdict: Verdict, findings: list[Finding]) -> Report:
 def _is_assumed(scan: ScanData, key: str) -> bool:
     """Whether neither the user nor the file vouches for the key. A reader's guess and a default do not count."""
     contents = scan.contents
-    names = ("axis_column", "detector_offset") if key == "axis_column" else (key,)
+    names = (key, *_SAME_AS.get(key, ()))
     if is_auto(scan.keys.get(key)):
         return True
     return all(
@@ -125,7 +130,8 @@ def _may_apply(scan: ScanData, resolved: ScanData, remedy: Remedy, verdict: Verd
         return False
     if remedy.key == "detector_roll":
         # About a wrong axis, a roll would blur the rows in which that axis is right.
-        has_axis = "axis" not in verdict.mistakes or _is_assumed(scan, "axis_column")
+        is_axis_right = "axis" in remedy.mistakes or "axis" not in verdict.mistakes
+        has_axis = is_axis_right or _is_assumed(scan, "axis_column")
         return has_axis and _keeps_its_rows(resolved.with_keys(**remedy.changes))
     return True
 
@@ -148,7 +154,7 @@ def _may_turn(scan: ScanData, options: CorrectionOptions, verdict: Verdict) -> b
     )
 
 
-def _turned(scan: ScanData, options: CorrectionOptions, verdict: Verdict) -> tuple[Checked, Subject | None]:
+def _turned(scan: ScanData, options: CorrectionOptions, verdict: Verdict) -> Checked:
     """A detector on its side is transposed and perhaps flipped, so the flip is chosen that suits the stated angles."""
     now = scan.source.orientation
     is_reversed = verdict.best.is_reversed and not _is_assumed(scan, "angles")
@@ -158,14 +164,14 @@ def _turned(scan: ScanData, options: CorrectionOptions, verdict: Verdict) -> tup
         "flip_columns": now.flip_rows != is_reversed,
     }
     keys = {name: value for name, value in wanted.items() if value != getattr(now, name)}
-    checked, subject = _check_geometry(scan.reoriented(keys), options, is_turned=True)
+    checked = check_geometry(scan.reoriented(keys), options, is_turned=True)
     listed = " and ".join(f"{name} = {str(value).lower()}" for name, value in keys.items())
     text = (
         f"the views look transposed: the axis runs along a row. {listed} is used; add that to the geometry. Changing "
         f"flip_rows{' and the sign of the feed' * bool(verdict.stated.feed)} would fit as well. {MIRROR}"
     )
     finding = Finding("geometry", tuple(keys), True, text)
-    return replace(checked, report=replace(checked.report, findings=(finding, *checked.report.findings))), subject
+    return replace(checked, report=replace(checked.report, findings=(finding, *checked.report.findings)))
 
 
 def _shift_signs(scan: ScanData, resolved: ScanData) -> Remedy | None:
@@ -179,58 +185,3 @@ def _shift_signs(scan: ScanData, resolved: ScanData) -> Remedy | None:
     changes = {"detector_shifts": detector_shifts(scan.keys, scan.shape[0]) * signs}
     cause = "the views agree better with the file's shifts the other way round"
     return Remedy((), "detector_shifts", changes, cause, f"negate their {which} part")
-
-
-def _check_values(scan: ScanData, options: CorrectionOptions, report: Report, subject: Subject | None) -> Report:
-    findings = _pixel_faults(scan, options)
-    reader = ForgivingViews(replace(scan.source, corrections=_chain(scan, options)))
-    count, rows, columns = reader.source.corrected_shape
-    if subject and subject.examination.is_possible:
-        sample = subject.examination.evidence.sample
-        views, means = sample.all_views, sample.all_means
-        images = sample.images
-        is_shown = subject.examination.evidence.shows_something or float(np.median(means)) > _NOTHING
-    else:
-        views = spread_views(count, _VALUE_VIEWS)
-        images = np.concatenate([reader[np.array([view]), slice(0, rows)][:, :: parts_in(rows, 64)] for view in views])
-        means = images.mean(axis=(1, 2))
-        is_shown = True
-    if len(views) < count and count * rows * columns <= _ALL_VIEWS:
-        views = np.arange(count)
-        parts = runs(0, count, max(1, _PIECE // (rows * columns)))
-        means = np.concatenate([reader[views[part], slice(0, rows)].mean(axis=(1, 2)) for part in parts])
-    is_circle = isinstance(scan.geometry, Orbit) and not scan.geometry.is_helix
-    order = np.argsort(views)
-    peak = float(np.median(images.max(axis=(1, 2))))
-    empty = [] if options.bad_views else empty_views(views[order], means[order], peak, is_circle)
-    if empty:
-        findings.append(Finding("values", (), True, empty_views_warning(empty)))
-    air = report.air if is_shown else None  # noise is as high at the sides as anywhere
-    if air is not None and not options.interpolate_flats:
-        has_flats = "flats" in scan.contents.fields and not isinstance(scan.keys.get("air_level"), int | float)
-        sides = values.sides(images, has_flats, scan.source.flat_field is not None)
-        findings += sides.findings
-        air = sides.air
-    return replace(report, findings=(*report.findings, *findings), air=air, empty_views=tuple(empty))
-
-
-def _pixel_faults(scan: ScanData, options: CorrectionOptions) -> list[Finding]:
-    """From a few views as they are stored, thinned."""
-    count, rows, columns = scan.shape
-    top, bottom, left, right = (int(edge) for edge in options.crop or (0, rows, 0, columns))
-    column_step = parts_in(right - left, 512)
-    row_step = parts_in((bottom - top) * (right - left) // column_step, _VALUE_PIXELS)
-    part = np.s_[..., top:bottom:row_step, left:right:column_step]
-    source = scan.source
-    views = spread_views(count, _VALUE_VIEWS)
-    pixels = np.concatenate(
-        [source.orientation.apply(source.images.read(np.array([view])))[part].copy() for view in views]
-    )
-    if (flat_field := source.flat_field) is None:
-        return values.clipped_integrals(pixels)
-    dark = flat_field.dark[part]
-    beam = flat_field.flats[0][part] - dark
-    if is_auto(scan.keys.get("air_level")) and "flats" not in scan.contents.fields:
-        beam = beam * np.nanmax(pixels - dark)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return [*values.saturation(pixels), *values.starvation(pixels - dark, beam)]

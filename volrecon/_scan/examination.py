@@ -10,25 +10,48 @@ from volrecon._checks.pose import Pose
 from volrecon._checks.search import Examination
 from volrecon._checks.verdict import Verdict
 from volrecon._corrections.chain import Chain
+from volrecon._corrections.correction import ScanFacts
 from volrecon._corrections.upright import Upright
 from volrecon._errors import InputError
 from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.keys import build_geometry, detector_shifts, detector_turns
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath
+from volrecon._options.groups import CorrectionOptions
 from volrecon._scan.data import ScanData
 from volrecon._scan.views import ForgivingViews
 
 _MISALIGNMENTS = ("detector_roll", "detector_slant", "detector_tilt", "detector_shifts")
+_MOST_STRAYING = 1.0  # pixels
+
+
+def plain_orbit(scan: ScanData) -> Orbit | None:
+    """The circle or helix that the scan's keys describe, without the detector's turns and shifts.
+
+    None for any other path, and for one that is given view by view.
+    """
+    keys = {name: value for name, value in scan.keys.items() if name not in _MISALIGNMENTS}
+    if "angles" not in keys or keys.get("axis_tilt"):
+        return None
+    orbit = build_geometry(keys, scan.shape)
+    return orbit if isinstance(orbit, Orbit) and orbit.wobble is None else None
 
 
 def upright_orbit(scan: ScanData) -> Orbit:
-    """The scan's, without the detector's turns and shifts."""
-    if "vectors" in scan.keys:
-        raise InputError("the axis of a scan that is given by vectors cannot be searched for: they say where it is.")
-    orbit = build_geometry({name: value for name, value in scan.keys.items() if name not in _MISALIGNMENTS}, scan.shape)
-    assert isinstance(orbit, Orbit)
+    """For a search that cannot do without the `plain_orbit`."""
+    orbit = plain_orbit(scan)
+    if orbit is None:
+        raise InputError(
+            "the axis and the detector's pose can be searched for only on a circle or an even helix about an upright "
+            "axis, given by angles: not with vectors, matrices, uneven heights or axis_tilt."
+        )
     return orbit
+
+
+def placing_corrections(scan: ScanData, options: CorrectionOptions) -> Chain:
+    """Those that can change where the rays of a view lie, or which of them count."""
+    facts = ScanFacts(scan.geometry, None, lambda: (np.zeros(0), np.zeros(0)))
+    return Chain.make(CorrectionOptions(preprocess=options.preprocess, crop=options.crop), facts)
 
 
 def shifts_in_pixels(scan: ScanData, orbit: Orbit) -> NDArray | None:
@@ -44,7 +67,7 @@ class Subject:
 
     @classmethod
     def of(cls, scan: ScanData, corrections: Chain | None = None) -> "Subject":
-        """Of a scan that is not given by vectors, as `corrections` leave it. They may crop it but not bin it."""
+        """Of a scan with a `plain_orbit`, as `corrections` leave it. They may crop it but not bin it."""
         corrections = corrections or Chain()
         whole = upright_orbit(scan)
         orbit = corrections.geometry(whole)
@@ -55,12 +78,13 @@ class Subject:
         return cls(scan, examination, round(whole.column_at(0.0) - pose.axis))
 
     @classmethod
-    def of_vectors(cls, scan: ScanData, corrections: Chain) -> "Subject | None":
-        """On the upright detector of the orbit that the vectors follow, if there is one."""
+    def of_path(cls, scan: ScanData, corrections: Chain) -> "Subject | None":
+        """On the upright detector of the orbit that a free path follows, if there is one."""
         path = corrections.geometry(scan.geometry)
-        assert isinstance(path, FreePath)
+        if not isinstance(path, FreePath):
+            return None
         orbit = fit_orbit(path)
-        if orbit is None or (orbit.wobble is not None and np.ptp(orbit.wobble, axis=0).max() > orbit.pixel_at_axis):
+        if orbit is None or _strays(path, orbit):
             return None
         upright = Upright(path, orbit)
         source = replace(scan.source, corrections=corrections, upright=upright if upright.is_needed else None)
@@ -68,3 +92,12 @@ class Subject:
 
     def advice(self, verdict: Verdict) -> Advice:
         return Advice(verdict, self.examination.orbit, self.scan.keys, self.first_column, self.scan.shape[2])
+
+
+def _strays(path: FreePath, orbit: Orbit) -> bool:
+    """Whether the source leaves the circle or the even helix by so much that opposite rays would miss each other."""
+    x, y, z = path.sources.T
+    heights = replace(orbit, wobble=None).heights
+    row = orbit.row_pitch * orbit.row_shrink
+    rim_shift = np.ptp(np.hypot(x, y)) / orbit.source_to_axis * orbit.columns / 2  # pixels
+    return bool(rim_shift > _MOST_STRAYING or np.ptp(z - heights) > _MOST_STRAYING * row)

@@ -17,7 +17,7 @@ from volrecon._formats.images import AbsentImages
 from volrecon._geometry.angles import check_orbit
 from volrecon._geometry.keys import detector_turns
 from volrecon._scan.data import Found, ScanData
-from volrecon._scan.examination import Subject, upright_orbit
+from volrecon._scan.examination import Subject, plain_orbit, upright_orbit
 from volrecon._scan.lazy import LazyImages, computed_here
 from volrecon._scan.normalisation import spread_views
 from volrecon._scan.views import ForgivingViews
@@ -39,7 +39,8 @@ def resolve(scan: ScanData) -> ScanData:
 
 def resolve_air(scan: ScanData) -> ScanData:
     """All that the line integrals need."""
-    if "air_level" not in scan.unknown:
+    flat_field = scan.source.flat_field
+    if "air_level" not in scan.unknown or (flat_field is not None and flat_field.air is not None):
         return scan
     if "air" not in scan.memo:
         air = find_air_level(scan)
@@ -87,6 +88,8 @@ def _find_geometry(scan: ScanData) -> Found:
 
 
 def _find_pose(scan: ScanData, wanted: list[Parameter]) -> Found:
+    if plain_orbit(scan) is None:
+        return _defaults(scan, wanted)
     subject = Subject.of(scan)
     orbit = subject.examination.orbit
     check_orbit(orbit)
@@ -110,6 +113,16 @@ def _find_pose(scan: ScanData, wanted: list[Parameter]) -> Found:
                 "it as a number."
             )
     return Found(keys, notes=tuple(notes), warnings=tuple(warnings), examined=(subject.examination, verdict))
+
+
+def _defaults(scan: ScanData, wanted: list[Parameter]) -> Found:
+    defaults = {"axis": (scan.shape[2] - 1) / 2, "roll": 0.0}
+    keys = {KEY_OF[name]: defaults[name] for name in wanted}
+    warnings = [
+        f"{key} cannot be found on a path that is no circle or even helix; {value:g} is used. Give it as a number."
+        for key, value in keys.items()
+    ]
+    return Found(keys, warnings=tuple(warnings))
 
 
 def _find_shifts(scan: ScanData, found: Found, may_move_axis: bool) -> Found:
