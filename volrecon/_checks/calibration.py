@@ -1,5 +1,6 @@
 """Fitting all the numbers of a pose at once, and telling which of them the views determine."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -11,8 +12,11 @@ from volrecon._checks.verdict import Verdict
 
 _SAMPLE = 96, 128, 600  # rows, columns and lines
 _SIGNIFICANT = 3.0  # standard errors
+_MANY_DIRECTIONS = math.pi / 2
+_ONE_SIDED = 2.0  # times the error; with that, the true errors of random scans are about as large as the stated ones
 _LEAST_AXIS_ERROR = 0.02  # columns
 _LEAST_ERROR = 0.01  # pixels of the sample: interpolation errs by about this, without any scatter to show for it
+_LEAST_ROW_ERROR = 0.02  # likewise across the rows, which are not blurred
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,15 @@ class Calibration:
 def _tolerance(name: Parameter, pose: Pose) -> float:
     """The error beyond which a value is of no use."""
     return {"roll": 0.3, "slant": 1.0, "distance": 0.02 * pose.distance, "feed": 0.03 * abs(pose.feed)}[name]
+
+
+def _error(opposites: Opposites, pose: Pose, name: Parameter, scatter: float) -> float:
+    """Errors that all the rays share show in no scatter. They cancel only over many directions at one height."""
+    row_bin, column_bin = opposites.sample.bins
+    pixels = {"axis": _LEAST_AXIS_ERROR, "feed": _LEAST_ROW_ERROR * row_bin}.get(name, _LEAST_ERROR * column_bin)
+    error = max(scatter, pixels / leverage(opposites.orbit, name))
+    is_one_sided = opposites.overlap(pose) < _MANY_DIRECTIONS or (bool(pose.feed) and name != "axis")
+    return error * _ONE_SIDED if is_one_sided else error
 
 
 def fit_all(examination: Examination) -> Calibration:
@@ -57,17 +70,16 @@ def fit_all(examination: Examination) -> Calibration:
         _, others = _determined(flat, moved, [name for name in free if name in ("distance", "feed")])
         estimates = {**{name: one for name, one in turns.items() if name != "feed"}, **others}
         verdict = _with_significant(examination, tall, verdict, estimates)
-    axis = Estimate(verdict.best.axis, max(verdict.errors["axis"], _LEAST_AXIS_ERROR))
+    axis = Estimate(verdict.best.axis, _error(evidence.fine, pose, "axis", verdict.errors["axis"]))
     undetermined = tuple(name for name in candidates if name not in estimates)
     return Calibration(verdict, {"axis": axis, **estimates}, undetermined)
 
 
 def _determined(opposites: Opposites, pose: Pose, names: list[Parameter]) -> tuple[Pose, dict[Parameter, Estimate]]:
     """Fits `names` with the axis, and leaves out the least certain until the rest are of use."""
-    least = _LEAST_ERROR * opposites.sample.bins[1]
     while names:
         result = fit(opposites, pose, ["axis", *names])
-        errors = {name: max(result.errors[name], least / leverage(opposites.orbit, name)) for name in names}
+        errors = {name: _error(opposites, pose, name, result.errors[name]) for name in names}
         worst = max(names, key=lambda name: errors[name] / _tolerance(name, pose))
         if errors[worst] < _tolerance(worst, pose):
             return result.pose, {name: Estimate(result.pose[name], errors[name]) for name in names}

@@ -23,6 +23,7 @@ _MOST_REACH = math.radians(4)
 _FLOOR = 2e-4  # of the detail: differences below this are beneath notice
 _FLAT_LEVELS = 6
 _FLAT_PARTING = 0.5  # pixels by which a ray and its opposite part at the rim
+_HELIX_PARTING = 0.1
 _FEWEST_PAIRS = 8
 _FEWEST_DIRECTIONS = 3
 _MOST_PITCH = 1.8  # beyond which opposite rays share no height
@@ -182,6 +183,9 @@ class Opposites:
         row_height = sample.bins[0] * orbit.row_pitch * shrink
         if len(heights) == 1:
             return heights
+        if self._is_flat and pose.feed and self.sees_heights and heights[0] < 0 < heights[-1]:
+            # A helix shows each part at one level in one direction only, so the parting would not cancel.
+            return np.array([-1, 0, 1]) * min(_HELIX_PARTING / max(self._half_fan(pose), 1e-9), 1) * row_height
         merit = np.sqrt(np.maximum(sample.detail - sample.roughness, 0.01 * sample.detail) + self._floor)
         if pose.feed and self.sees_heights:
             lift = abs(pose.feed) / 4
