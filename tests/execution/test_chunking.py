@@ -62,6 +62,13 @@ def test_any_block_and_chunk_shape(case, block, tmp_path):
         assert volume.record[count] == whole.record[count]
 
 
+def test_large_voxels_in_any_block(case):
+    scan, method, _ = case
+    options = {"method": method, "shape": (7, 13, 9), "voxel_size": (3.6, 3.3, 4.7), "grid_center": (1, 2, -3)}
+    in_blocks = run_with(RunSetup(tiles={"volume": (3, 13, 4)}), scan, **options)
+    np.testing.assert_array_equal(in_blocks, reconstruct(scan, **options))
+
+
 def test_a_cluster_gives_the_same_bits(case, client, tmp_path):
     scan, method, whole = case
     np.testing.assert_array_equal(reconstruct(scan, tmp_path / "v.zarr", method=method, client=client, **GRID), whole)

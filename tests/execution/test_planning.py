@@ -129,11 +129,15 @@ class Zeros:
         return np.zeros([part.stop - part.start for part in box], np.float32)
 
 
-@pytest.mark.parametrize("method", SCANS)
-def test_no_task_allocates_more_than_the_planner_allows_it(method):
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [*((method, {}) for method in SCANS), *((method, {"voxel_size": (3, 2, 2)}) for method in ("fbp", "fdk"))],
+    ids=str,
+)
+def test_no_task_allocates_more_than_the_planner_allows_it(method, options):
     keys, *detector = SCANS[method]
     zeros = np.broadcast_to(np.float32(0), (len(keys.get("angles", keys.get("vectors"))), *detector))
-    work = planned(volrecon.Scan(zeros, keys), method).computation(True)
+    work = planned(volrecon.Scan(zeros, keys), method, **options).computation(True)
     for stage in work.stages:
         inputs = Inputs({other.name: Zeros() for other in work.stages}, Views(work.views))
         smallest, largest = (Tiling(stage.shape, list(stage.tiles())[end]) for end in (-1, 0))

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from support import circle, cone, error, fan, helix, lumpy, parallel, reconstruct, scan_of
+from support import circle, cone, error, fan, helix, lumpy, parallel, reconstruct, relative, scan_of
 
+from volrecon._formats.volume import coordinates
+from volrecon._geometry.grid import centred
 from volrecon._simulation.phantoms import Ellipsoid, Phantom
 
 BODY, LONG_BODY = lumpy(60, seed=1), lumpy(60, seed=1, length=400)
@@ -86,9 +88,16 @@ def small(request):
 @pytest.mark.parametrize(("shape", "voxel_size"), [((19, 33, 21), (0.3, 0.45, 0.7)), ((5, 9, 8), (4.4, 3, 3.7))])
 def test_any_sub_volume_and_voxel_size(small, shape, voxel_size):
     scan, method, phantom = small
-    volume = reconstruct(scan, method=method, shape=shape, voxel_size=voxel_size, grid_center=(3, -4, 5))
+    options = {"method": method, "shape": shape, "voxel_size": voxel_size, "grid_center": (3, -4, 5)}
+    volume = reconstruct(scan, sampling="point", **options)
     assert volume.record["uncovered_voxels"] == 0
     assert error(volume, phantom) < 0.012
+    parts = [
+        (axis[:, None] + centred(3, side / 3)).ravel()
+        for axis, side in zip(coordinates(volume), voxel_size, strict=True)
+    ]
+    means = phantom.sample(*parts).reshape(shape[0], 3, shape[1], 3, shape[2], 3).mean(axis=(1, 3, 5))
+    assert relative(reconstruct(scan, **options), means) < 0.012
 
 
 def test_higher_orders_of_interpolation_are_closer(small):
@@ -116,8 +125,10 @@ def test_softer_filters_lower_the_noise_and_keep_the_mean(small):
     assert spreads == sorted(set(spreads), reverse=True)
 
 
-@pytest.mark.parametrize("method", ["helical-180li", "helical-360li"])
-@pytest.mark.parametrize("rows", [1, 4])
+@pytest.mark.parametrize(
+    ("method", "rows"),
+    [*((name, rows) for name in ("helical-180li", "helical-360li") for rows in (1, 4)), ("wfbp", 4), ("katsevich", 4)],
+)
 @pytest.mark.parametrize("thickness", [3, 5])
 def test_the_slice_thickness_is_the_width_of_the_slice_profile(method, rows, thickness):
     coin = Phantom((Ellipsoid((0.3, 0, 0), (0.9, 12, 12), 1, order=1),))

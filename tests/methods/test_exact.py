@@ -154,7 +154,7 @@ def test_the_first_stages_give_the_radon_derivative_of_a_ball():
 
 def test_grangeat_takes_views_in_any_order_and_any_sub_volume():
     phantom, vectors = lumpy(26), small_circles()
-    grid = {"shape": (9, 30, 21), "voxel_size": (2, 0.6, 0.9), "grid_center": (4, -5, 3)}
+    grid = {"shape": (9, 30, 21), "voxel_size": (2, 0.6, 0.9), "grid_center": (4, -5, 3), "sampling": "point"}
     ordered = reconstruct(scan_of(phantom, on_path(vectors), (64, 64)), **grid)
     shuffled = reconstruct(scan_of(phantom, on_path(np.random.default_rng(0).permutation(vectors)), (64, 64)), **grid)
     assert ordered.record["method"] == "grangeat"

@@ -50,7 +50,9 @@ def test_error(method, name):
 @pytest.mark.parametrize(("shape", "voxel_size"), [((2, 33, 20), (1, 0.4, 0.7)), ((9, 21, 26), (0.3, 3.3, 2))])
 def test_any_grid(method, shape, voxel_size):
     scan = scan_of(PHANTOM, *SCANS["half turn"])
-    volume = reconstruct(scan, method=method, shape=shape, voxel_size=voxel_size, grid_center=(0.2, -9, 13))
+    volume = reconstruct(
+        scan, method=method, shape=shape, voxel_size=voxel_size, grid_center=(0.2, -9, 13), sampling="point"
+    )
     assert error(volume, PHANTOM) < 0.003
 
 

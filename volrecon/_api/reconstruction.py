@@ -41,6 +41,7 @@ def reconstruct(
     filter: "str | ArrayFunction | None" = None,
     cutoff: float | None = None,
     interpolation: str | None = None,
+    sampling: str | None = None,
     slice_thickness: float | None = None,
     oversampling: float | None = None,
     iterations: int | None = None,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from volrecon._engines.rebinning import FanRebinning
 from volrecon._geometry.angles import usual_step
 from volrecon._geometry.boxes import ViewReader, consecutive, covering, runs
-from volrecon._geometry.grid import Field
+from volrecon._geometry.grid import Field, centred
 from volrecon._geometry.orbit import TURN, Orbit
 from volrecon._geometry.redundancy import turn_of
 from volrecon._kernels.layout import transpose_images
@@ -32,6 +32,21 @@ class PlanarScan(ABC):
     @abstractmethod
     def samples_read(self, count: int, height: float) -> int:
         """The most measured values that `count` views of a slab of `height` need."""
+
+    def read_means(self, views: ViewReader, wanted: slice, zs: NDArray, thickness: float, samples: int) -> NDArray:
+        """As `read`, with each slice the mean of those of its even `samples` over `thickness` that the scan has."""
+        if samples == 1:
+            return self.read(views, wanted, zs)
+        heights = zs[:, None] + centred(samples, thickness / samples)
+        bottom, top = self.heights
+        is_used = (heights >= bottom) & (heights <= top)
+        is_used[~is_used.any(axis=1), samples // 2] = True
+        counts = is_used.sum(axis=1)
+        thin = self.read(views, wanted, heights[is_used])
+        means = np.zeros((len(thin), len(zs), thin.shape[2]), np.float32)
+        for sample, owner in enumerate(np.repeat(np.arange(len(zs)), counts)):
+            means[:, owner] += thin[:, sample]
+        return np.divide(means, counts[:, None].astype(np.float32), out=means)
 
     def field(self, radius: float) -> Field:
         return Field(radius, *self.heights, self.slice_spacing, self.orbit.pixel_at_axis)

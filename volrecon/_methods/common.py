@@ -1,4 +1,4 @@
-"""The two stages that the filtered back-projection methods share."""
+"""The stages that the filtered back-projection methods share."""
 
 from collections.abc import Iterator
 
@@ -17,6 +17,25 @@ _CHUNK_ROWS = (64, 48)  # whichever wastes less
 _TASK_SAMPLES = 2**23
 _BATCH_COPIES = 3  # as stored, as read and as padded
 _LINE_BYTES = 64  # to work out which slices of a line are covered
+
+
+class BorrowedStage(Stage):
+    """Another stage, of which a subclass changes a part."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+        self.name = stage.name
+        self.activity = stage.activity
+        self.shape = stage.shape
+        self.chunk = stage.chunk
+        self.reads_views = stage.reads_views
+        self.is_cut_by_rows = stage.is_cut_by_rows
+
+    def tiles(self) -> Iterator[Shape]:
+        return self.stage.tiles()
+
+    def cost(self, tile: Shape) -> Cost:
+        return self.stage.cost(tile)
 
 
 class FilterStage(Stage):

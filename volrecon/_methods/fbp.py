@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._engines.apertures import samples_in
 from volrecon._engines.backprojector import StackBackprojector
 from volrecon._engines.circular import CircularFilter
 from volrecon._engines.planar import DetectorRows, PlanarScan
@@ -19,6 +20,7 @@ from volrecon._geometry.grid import Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
+from volrecon._methods.means import with_means_in_plane
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, halvings
@@ -28,6 +30,7 @@ _LARGEST_BLOCK = (64, 512, 512)
 _TASK_SLICES = 64  # of a helix or a rebinned fan
 
 
+@with_means_in_plane
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     return plan_planar(DetectorRows(orbit), request, settings)
 
@@ -40,7 +43,7 @@ def plan_planar(
     backprojector = StackBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation, scan.heights)
     engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
     stages = (
-        FilterSlices(scan, grid, engine, backprojector.filtered_shape),
+        FilterSlices(scan, grid, settings, engine, backprojector.filtered_shape),
         BackprojectionStage(backprojector, _UPDATE_RATE, _LARGEST_BLOCK),
     )
     return MethodPlan(
@@ -49,11 +52,13 @@ def plan_planar(
 
 
 class FilterSlices(FilterStage):
-    def __init__(self, scan: PlanarScan, grid: Grid, engine: CircularFilter, shape: Shape) -> None:
+    def __init__(self, scan: PlanarScan, grid: Grid, settings: Settings, engine: CircularFilter, shape: Shape) -> None:
         super().__init__(shape)
         self._scan = scan
         self._grid = grid
         self._engine = engine
+        is_mean = settings.sampling == "mean" and not settings.slice_thickness
+        self._samples = samples_in(grid.voxel_size[0], scan.slice_spacing) if is_mean else 1
         self.is_cut_by_rows = isinstance(scan, DetectorRows)
 
     def tiles(self) -> Iterator[Shape]:
@@ -67,12 +72,13 @@ class FilterSlices(FilterStage):
 
     def compute(self, box: Box, inputs: Inputs) -> NDArray:
         zs = self._grid.coordinates()[0][box[2]]
-        sinograms = self._scan.read(inputs.views, box[0], zs)
+        sinograms = self._scan.read_means(inputs.views, box[0], zs, self._grid.voxel_size[0], self._samples)
         return self._engine.apply(sinograms, box[0], rows=np.arange(len(zs)), vs=np.zeros(1))
 
     def cost(self, tile: Shape) -> Cost:
         read = self._scan.samples_read(tile[0], tile[2] * self._grid.voxel_size[0])
         planar = tile[0] * tile[2] * self._scan.orbit.columns
+        planar += planar * self._samples * (self._samples > 1)
         return Cost(
             memory=FLOAT * (read + 2 * planar + math.prod(tile)),
             read=FLOAT * read,

@@ -19,6 +19,7 @@ from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
+from volrecon._methods.means import with_means
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs
@@ -28,6 +29,7 @@ _BLOCKS = ((128, 512, 512), (64, 512, 512))
 _WORKING_IMAGES = 6  # beside the views that were read
 
 
+@with_means
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     redundancy = Redundancy(orbit)
     bottom, top = (orbit.z_start + edge * orbit.row_shrink for edge in orbit.v_edges)

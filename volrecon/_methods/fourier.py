@@ -25,6 +25,7 @@ from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTERED
 from volrecon._methods.fbp import FilterSlices
 from volrecon._methods.helical_li import interpolate
+from volrecon._methods.means import with_means_in_plane
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, VOLUME, Cost, Inputs, Stage, halvings
@@ -62,16 +63,17 @@ def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, set
     prepare = CircularFilter(
         redundancy, engine.columns, settings.filter, settings.cutoff, settings.extend_views, engine.is_ramp_filtered
     )
-    filtering = FilterSlices(scan, grid, prepare, (len(scan.orbit.angles), len(engine.columns), grid.shape[0]))
+    shape = (len(scan.orbit.angles), len(engine.columns), grid.shape[0])
+    filtering = FilterSlices(scan, grid, settings, prepare, shape)
     filtering.chunk = (filtering.chunk[0], len(engine.columns), GROUP)
     stages = filtering, _Slices(engine, scan.heights)
     return MethodPlan(grid, stages, [*notes, redundancy.note], warnings or redundancy.warnings, redundancy.outer_edges)
 
 
-gridding = partial(plan, Gridding)
-fourmont = partial(plan, Fourmont)
-direct_fourier = partial(plan, DirectFourier)
-cormack = partial(plan, Cormack)
+gridding = with_means_in_plane(partial(plan, Gridding))
+fourmont = with_means_in_plane(partial(plan, Fourmont))
+direct_fourier = with_means_in_plane(partial(plan, DirectFourier))
+cormack = with_means_in_plane(partial(plan, Cormack))
 
 
 class _Slices(Stage):

@@ -24,6 +24,7 @@ from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath, Geometry
 from volrecon._kernels.layout import whole_vectors
 from volrecon._methods.common import CHUNK_COLUMNS, FILTERED, BackprojectionStage
+from volrecon._methods.means import with_means
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
@@ -38,6 +39,7 @@ _DIFFERENCE_RATE = 2e8  # and that are differentiated
 _UPDATE_RATE = 1e10  # voxels times views
 
 
+@with_means
 def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     path = FreePath.from_orbit(geometry) if isinstance(geometry, Orbit) else geometry
     orbit = geometry if isinstance(geometry, Orbit) else fit_orbit(path)

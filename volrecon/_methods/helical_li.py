@@ -17,6 +17,7 @@ from volrecon._geometry.angles import gap_warnings, usual_step
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.fbp import plan_planar
+from volrecon._methods.means import with_means_in_plane
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 
@@ -24,10 +25,12 @@ _NOTABLE_GAP = 2.001  # rows between measurements along z
 _NOTABLE_STRAY = 2  # slices by which a ray leaves its own
 
 
+@with_means_in_plane
 def plan_360(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     return _plan(orbit, request, settings, use_opposites=False)
 
 
+@with_means_in_plane
 def plan_180(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     return _plan(orbit, request, settings, use_opposites=True)
 
@@ -57,5 +60,5 @@ def interpolate(orbit: Orbit, settings: Settings, use_opposites: bool) -> tuple[
             f"this method ignores the cone angle, and rays stray up to {stray:.3g} mm from their slice at the edge of "
             "the field. Use wfbp for a detector with this many rows."
         )
-    thickness = f"averaged over {settings.slice_thickness:g} mm" if settings.slice_thickness else "as thin as possible"
+    thickness = f"averaged over {settings.slice_thickness:g} mm" if settings.slice_thickness else "as thin as voxels"
     return slices, [f"slices {thickness}"], warnings

@@ -21,6 +21,7 @@ from volrecon._geometry.boxes import Box, Shape, relative_to, runs
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
+from volrecon._methods.means import with_means
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs
@@ -33,6 +34,7 @@ _WORKING_IMAGES = 20
 _WORKING_LINES = 30
 
 
+@with_means
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     window = TamWindow(orbit)
     if abs(orbit.feed) > window.largest_feed:

@@ -26,8 +26,9 @@ _FREE_PATH = (ScanKind.FREE_PATH, ScanKind.CONE_CIRCLES)
 _HELIX = (ScanKind.PLANAR_HELIX, ScanKind.CONE_HELIX)
 _PLANAR = (ScanKind.PLANAR_CIRCLE, ScanKind.PLANAR_HELIX)
 
-_WINDOWED = ("filter", "cutoff", "extend_views")
+_WINDOWED = ("filter", "cutoff", "sampling", "extend_views")
 _FILTERING = (*_WINDOWED, "interpolation")
+_HELICAL = (*_FILTERING, "slice_thickness")
 _FOURIER = (*_WINDOWED, "slice_thickness")
 _RELAXING = ("relaxation", "non_negative")
 _RBF = ("kernel", "kernel_window", "kernel_shape", "regularization")
@@ -51,11 +52,13 @@ def _iterative(solver: str, *options: str, scans: tuple[ScanKind, ...] = tuple(S
 METHODS = {
     "fbp": Method("fbp.plan", _PLANAR_CIRCLE),
     "fdk": Method("fdk.plan", (*_CONE_CIRCLE, ScanKind.CONE_CIRCLES)),
-    "wfbp": Method("wfbp.plan", _CONE_HELIX),
-    "helical-180li": Method("helical_li.plan_180", _HELIX, (*_FILTERING, "slice_thickness")),
-    "helical-360li": Method("helical_li.plan_360", _HELIX, (*_FILTERING, "slice_thickness")),
-    "katsevich": Method("katsevich.plan", _CONE_HELIX, ("filter", "cutoff", "interpolation")),
-    "grangeat": Method("grangeat.plan", _FREE_PATH + _CONE_CIRCLE + _CONE_HELIX, ()),
+    "wfbp": Method("wfbp.plan", _CONE_HELIX, _HELICAL),
+    "helical-180li": Method("helical_li.plan_180", _HELIX, _HELICAL),
+    "helical-360li": Method("helical_li.plan_360", _HELIX, _HELICAL),
+    "katsevich": Method(
+        "katsevich.plan", _CONE_HELIX, ("filter", "cutoff", "interpolation", "sampling", "slice_thickness")
+    ),
+    "grangeat": Method("grangeat.plan", _FREE_PATH + _CONE_CIRCLE + _CONE_HELIX, ("sampling",)),
     "gridding": Method("fourier.gridding", _PLANAR, _FOURIER),
     "fourmont": Method("fourier.fourmont", _PLANAR, (*_FOURIER, "oversampling")),
     "direct-fourier": Method("fourier.direct_fourier", _PLANAR, (*_FOURIER, "oversampling")),

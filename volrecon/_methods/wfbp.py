@@ -22,6 +22,7 @@ from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._kernels.sampling import BATCH
 from volrecon._methods.common import CHUNK_COLUMNS, FILTER_RATE, FILTERED, BackprojectionStage
+from volrecon._methods.means import with_means
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
@@ -32,6 +33,7 @@ _BLOCKS = ((128, 512, 512), (128, 256, 256))
 _RAY_BYTES = 32  # to find the measured views round a parallel ray
 
 
+@with_means
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     if orbit.pitch >= _STEEPEST_PITCH:
         raise InputError(

@@ -71,8 +71,14 @@ class Settings:
         "SHARE",
     )
     interpolation: str = option("linear", kinds.Word(INTERPOLATIONS), "between columns when back-projecting", "NAME")
+    sampling: str = option(
+        "mean",
+        kinds.Word(("mean", "point")),
+        "whether a voxel that is larger than a pixel is the mean over it, or the value at its centre",
+        "NAME",
+    )
     slice_thickness: float = option(
-        0.0, kinds.Number(), "on a helix, the length along z to average over (default: as thin as possible)", "MM"
+        0.0, kinds.Number(), "on a helix, the length along z to average over (default: the voxel's)", "MM"
     )
     extend_views: float = option(0.0, kinds.Number(), "continue truncated views as a material of MU per mm", "MU")
     oversampling: float = option(

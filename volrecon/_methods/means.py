@@ -1,0 +1,207 @@
+"""Voxels as means over their extent, for a method that computes values at points.
+
+Along z a voxel is the mean of slices that lie at most a row apart. Within a slice the views are smoothed by the
+voxel's shadow, which costs next to nothing. Where a fan's magnification would distort that shadow, the voxel is first
+cut into parts, whose shadows are smaller.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import wraps
+from itertools import product
+from typing import TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._engines.apertures import LARGEST_POINT, Aperture, Shadow, ShadowedViews, samples_in
+from volrecon._geometry.boxes import Box, Shape, relative_to, runs, shape_of, whole_box
+from volrecon._geometry.grid import Grid, GridRequest
+from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.vectors import Geometry
+from volrecon._methods.common import BorrowedStage
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, Cost, Inputs, Stage, TaskViews
+
+_SHADOW_ERROR = 0.3  # pixels, by which a shadow may be too wide or too narrow; more lets the finest noise through
+_NARROW_SHADOW = 1.5  # pixels; one so narrow will do in any fan
+_WIDE_SHADOW = 3  # pixels; a row of narrower parts would fold the interpolation's ripple into the mean
+_SMOOTHING_RATE = 2e9  # bytes a second
+_SUMS = 2.5  # floats for a voxel: the sum, its weight, and two masks
+_PIECE_COPIES = 3  # of the samples that are being added
+
+Scan = TypeVar("Scan", bound=Geometry)
+Planner = Callable[[Scan, GridRequest, Settings], MethodPlan]
+
+
+def with_means(plan: Planner[Scan]) -> Planner[Scan]:
+    """Gives a method the settings `sampling` and `slice_thickness`."""
+
+    @wraps(plan)
+    def averaging(scan: Scan, request: GridRequest, settings: Settings) -> MethodPlan:
+        at_points = replace(settings, sampling="point", slice_thickness=0.0)
+        return _plan(lambda grid: plan(scan, grid, at_points), scan, request, settings, along_z=True)
+
+    return averaging
+
+
+def with_means_in_plane(plan: Planner[Scan]) -> Planner[Scan]:
+    """The same for a method that averages its sinograms along z itself."""
+
+    @wraps(plan)
+    def averaging(scan: Scan, request: GridRequest, settings: Settings) -> MethodPlan:
+        return _plan(lambda grid: plan(scan, grid, settings), scan, request, settings, along_z=False)
+
+    return averaging
+
+
+def _plan(
+    plan_for: Callable[[GridRequest], MethodPlan],
+    scan: Geometry,
+    request: GridRequest,
+    settings: Settings,
+    along_z: bool,
+) -> MethodPlan:
+    plan = plan_for(request)
+    grid = plan.grid
+    is_mean = settings.sampling == "mean" and request.voxel_size is not None
+    if not (is_mean or settings.slice_thickness):
+        return plan
+    row, pixel = _resolution(scan, plan_for)
+    thickness = settings.slice_thickness or (grid.voxel_size[0] if is_mean and grid.voxel_size[0] > row else 0.0)
+    in_z = Aperture.of_slices(grid.voxel_size[0], thickness, row) if along_z and scan.rows > 1 else Aperture()
+    sides = [side / pixel if is_mean else 1.0 for side in grid.voxel_size[1:]]
+    parts = [_parts(side, _widest_shadow(scan, grid)) for side in sides]
+    apertures = (in_z, *map(Aperture.even, parts))
+
+    if not all(aperture.is_point for aperture in apertures):
+        fine = plan_for(_samples_of(grid, apertures, request))
+        plan = replace(plan, stages=[*fine.stages[:-1], _Means(fine.stages[-1], grid, apertures)])
+    y_pixels, x_pixels = np.divide(sides, parts)
+    if isinstance(scan, Orbit) and max(y_pixels, x_pixels) > LARGEST_POINT:
+        shadow = Shadow(scan.angles, y_pixels, x_pixels)
+        plan = replace(plan, stages=[_Shadowed(stage, shadow) if stage.reads_views else stage for stage in plan.stages])
+    return plan
+
+
+def _resolution(scan: Geometry, plan_for: Callable[[GridRequest], MethodPlan]) -> tuple[float, float]:
+    """The scan's own, along z and within a slice."""
+    if isinstance(scan, Orbit):
+        return scan.row_pitch * scan.row_shrink, scan.pixel_at_axis
+    row, _, pixel = plan_for(GridRequest()).grid.voxel_size
+    return row, pixel
+
+
+def _widest_shadow(scan: Geometry, grid: Grid) -> float:
+    """The side in pixels of the largest part of a voxel that one sample can stand for."""
+    if not isinstance(scan, Orbit):
+        return LARGEST_POINT
+    radius = min(grid.radii()[1], scan.radius_seen(scan.long_side))
+    if scan.beam == "parallel" or not radius:
+        return math.inf
+    return max(_NARROW_SHADOW, _SHADOW_ERROR * scan.source_to_axis / radius)
+
+
+def _parts(pixels: float, widest_shadow: float) -> int:
+    """Into how many a voxel's side of so many `pixels` is cut."""
+    if pixels <= widest_shadow:
+        return 1
+    return math.ceil(pixels / widest_shadow) if widest_shadow >= _WIDE_SHADOW else samples_in(pixels, 1.0)
+
+
+def _samples_of(grid: Grid, apertures: tuple[Aperture, ...], request: GridRequest) -> GridRequest:
+    shape = tuple(aperture.samples(slice(0, side)).stop for aperture, side in zip(apertures, grid.shape, strict=True))
+    sizes = tuple(size / aperture.stride for aperture, size in zip(apertures, grid.voxel_size, strict=True))
+    return replace(request, shape=shape, voxel_size=sizes, center=grid.center)
+
+
+class _Shadowed(BorrowedStage):
+    def __init__(self, stage: Stage, shadow: Shadow) -> None:
+        super().__init__(stage)
+        self._shadow = shadow
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        # An analytic stage only indexes its views.
+        views = cast(TaskViews, ShadowedViews(inputs.views, self._shadow))
+        return self.stage.compute(box, replace(inputs, reader=views))
+
+    def cost(self, tile: Shape) -> Cost:
+        memory, read, seconds = self.stage.cost(tile)
+        return Cost(memory + read, read, seconds + read / _SMOOTHING_RATE)
+
+
+class _Means(BorrowedStage):
+    """A voxel is covered if its centre is, and is then the mean of its covered samples."""
+
+    def __init__(self, samples: Stage, grid: Grid, apertures: tuple[Aperture, ...]) -> None:
+        super().__init__(samples)
+        self.shape = grid.shape
+        self._apertures = apertures
+
+    def tiles(self) -> Iterator[Shape]:
+        return iter(dict.fromkeys(tuple(map(min, tile, self.shape)) for tile in self.stage.tiles()))
+
+    def _piece(self, tile: Shape) -> Shape:
+        """The samples that are computed at a time: about as many as `tile` has voxels, and of whole voxels in plane."""
+        offered = list(self.stage.tiles())
+        large_enough = [piece for piece in offered if math.prod(piece) >= math.prod(tile)]
+        slices, *plane = large_enough[-1] if large_enough else offered[0]
+        strides = (aperture.stride for aperture in self._apertures[1:])
+        piece = slices, *(max(1, side // stride) * stride for side, stride in zip(plane, strides, strict=True))
+        return tuple(map(min, piece, shape_of(self._samples(whole_box(tile)))))
+
+    def _samples(self, box: Box) -> Box:
+        return tuple(aperture.samples(part) for aperture, part in zip(self._apertures, box, strict=True))
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        sums = np.zeros(shape_of(box), np.float32)
+        weights = np.zeros_like(sums)
+        is_covered = np.zeros(sums.shape, bool)
+        samples = self._samples(box)
+        lengths = self._piece(sums.shape)
+        for piece in product(*(runs(part.start, part.stop, n) for part, n in zip(samples, lengths, strict=True))):
+            self._add(self.stage.compute(piece, inputs), relative_to(samples, piece), sums, weights, is_covered)
+        np.divide(sums, weights, out=sums, where=is_covered)
+        sums[~is_covered] = np.nan
+        return sums
+
+    def _add(self, values: NDArray, place: Box, sums: NDArray, weights: NDArray, is_covered: NDArray) -> None:
+        """Each voxel takes its samples in one order, however they are cut into pieces."""
+        in_z, in_y, in_x = self._apertures
+        plane = tuple(
+            slice(part.start // aperture.stride, part.stop // aperture.stride)
+            for part, aperture in zip(place[1:], (in_y, in_x), strict=True)
+        )
+        is_known = ~np.isnan(values)
+        values = self._sums_in_plane(np.nan_to_num(values, copy=False, posinf=np.inf, neginf=-np.inf))
+        counts = self._sums_in_plane(is_known)
+        by_voxel = is_known.reshape(len(values), -1, in_y.stride, values.shape[2], in_x.stride)
+        has_centre = by_voxel[:, :, in_y.middle, :, in_x.middle].any(axis=(2, 4))
+        for tap, weight in enumerate(np.array(in_z.weights, np.float32)):
+            first = max(0, math.ceil((place[0].start - tap) / in_z.stride))
+            end = min(len(sums), math.ceil((place[0].stop - tap) / in_z.stride))
+            if first >= end:
+                continue
+            voxels = (slice(first, end), *plane)
+            own = slice(first * in_z.stride + tap - place[0].start, None, in_z.stride)
+            sums[voxels] += weight * values[own][: end - first]
+            weights[voxels] += weight * counts[own][: end - first]
+            if in_z.middle.start <= tap < in_z.middle.stop:
+                is_covered[voxels] |= has_centre[own][: end - first]
+
+    def _sums_in_plane(self, values: NDArray) -> NDArray:
+        _, in_y, in_x = self._apertures
+        parts = [values[:, y :: in_y.stride, x :: in_x.stride] for y, x in np.ndindex(in_y.stride, in_x.stride)]
+        total = parts[0].astype(np.float32, copy=len(parts) > 1)
+        for part in parts[1:]:
+            total += part
+        return total
+
+    def cost(self, tile: Shape) -> Cost:
+        piece = self._piece(tile)
+        own = self.stage.cost(piece)
+        pieces = math.prod(shape_of(self._samples(whole_box(tile)))) / math.prod(piece)
+        memory = max(own.memory, FLOAT * (1 + _PIECE_COPIES) * math.prod(piece)) + FLOAT * _SUMS * math.prod(tile)
+        return Cost(memory, pieces * own.read, pieces * own.seconds)
