@@ -23,6 +23,7 @@ SCANS = {
     "helical-180li": (helix(50, -3.3, 36), (3, 64)),
     "helical-360li": (helix(50, 1, 30, -1), (1, 64)),
     "wfbp": (helix(80, 13, 44, radius=90), (12, 64)),
+    "helical-hybrid": (helix(200, -13, 44, radius=90), (14, 64)),
     "gridding": (fan(circle(70, 220), detector="curved"), (30, 64)),
     "katsevich": (helix(80, -13, 44, radius=90), (12, 64)),
     "grangeat": ({"beam": "cone", "vectors": TWO_CIRCLES, "values": "line_integrals"}, (44, 40)),
@@ -54,8 +55,9 @@ def test_single_tasks_on_plain_arrays(case):
 def test_any_block_and_chunk_shape(case, block, tmp_path):
     scan, method, whole = case
     shape = planned(scan, method, **GRID).plan.stages[-2].shape
-    filtered = (1, 27, *shape[2:]) if method == "wfbp" else (27, shape[1], block[0] + 6)
+    filtered = (1, 27, *shape[2:]) if len(shape) == 4 else (27, shape[1], block[0] + 6)
     tiles = {"volume": block, "filtered": filtered, "lines": (21, 40, 999), "radon": (block[0] + 9, 23, 999)}
+    tiles["difference"] = (block[0] + 3, 9, 11)
     volume = run_with(RunSetup(workers=2, tiles=tiles), scan, tmp_path / "volume.zarr", method=method, **GRID)
     np.testing.assert_array_equal(volume, whole)
     for count in ("uncovered_voxels", "repaired_pixels"):

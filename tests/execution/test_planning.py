@@ -116,6 +116,7 @@ SCANS = {
     "wfbp": (helix(200, 32, 160, radius=900), 32, 300),
     "helical-180li": (helix(200, 8, 100, radius=900), 8, 300),
     "katsevich": (helix(200, 32, 160, radius=900), 32, 300),
+    "helical-hybrid": (helix(200, 32, 160, radius=900), 32, 300),
     "gridding": (fan(circle(200), radius=900), 20, 300),
     "fourmont": (fan(circle(200), radius=900), 4, 300),
     "direct-fourier": (fan(circle(200), radius=900), 4, 300),

@@ -17,6 +17,7 @@ from volrecon._geometry.redundancy import Redundancy
 from volrecon._kernels.helix import ABSENT, HalfTurns, add_helix
 from volrecon._kernels.helix_cells import HEIGHT, Helix, Taper
 from volrecon._kernels.layout import transpose_images
+from volrecon._kernels.resampling import Cubic, keys_weights
 from volrecon._kernels.sampling import BATCH, CURVED, FLAT
 
 _PLANE_SHIFT = 0.25  # rows, the most by which taking a voxel to its nearest plane moves it on the detector
@@ -34,12 +35,12 @@ class ParallelHelix:
     a circle, and the mean is taken over whole turns: `sides` is then 2, for the even and the odd half turns.
     """
 
-    def __init__(self, orbit: Orbit) -> None:
+    def __init__(self, orbit: Orbit, cubic: Cubic = keys_weights) -> None:
         self.orbit = orbit
         self.directions = max(2, round(math.pi / usual_step(orbit.angles)))
         order = np.argsort(orbit.angles, kind="stable")
         angles = orbit.angles[order]
-        self._rebinning = FanRebinning(orbit, order, angles)
+        self._rebinning = FanRebinning(orbit, order, angles, cubic)
         fan_angles = self._rebinning.fan_angles
         step = math.pi / self.directions
         first = math.ceil(-fan_angles[0] / step)

@@ -58,6 +58,11 @@ class TamWindow:
         room = max(0.0, min(-orbit.vs[0], orbit.vs[-1]))
         return abs(orbit.feed / highest_edge) * room
 
+    @property
+    def largest_pitch(self) -> float:
+        """Rounded down to three decimals."""
+        return math.floor(self.orbit.pitch * self.largest_feed / abs(self.orbit.feed) * 1000) / 1000
+
     def heights_covered(self, ys: NDArray, xs: NDArray) -> tuple[NDArray, NDArray]:
         """At these points, the heights that enter the window after the first view and leave it before the last."""
         orbit = self.orbit
@@ -72,12 +77,12 @@ class TamWindow:
         leaving = height_on_edge(len(orbit.angles) - 1, 1, -margin)
         return (entering, leaving) if self.scale > 0 else (leaving, entering)
 
-    def field(self) -> Field:
+    def field(self, radius: float) -> Field:
         around = np.linspace(0, TURN, 360)
-        bottom, top = self.heights_covered(self.radius * np.sin(around), self.radius * np.cos(around))
+        bottom, top = self.heights_covered(radius * np.sin(around), radius * np.cos(around))
         if bottom.max() >= top.min():
             bottom, top = self.heights_covered(np.zeros(1), np.zeros(1))
-        return self.orbit.field(self.radius, bottom.max(), top.min())
+        return self.orbit.field(radius, bottom.max(), top.min())
 
 
 class TamBackprojector(ConeBackprojector):

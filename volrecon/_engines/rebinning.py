@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from volrecon._geometry.boxes import covering
 from volrecon._geometry.orbit import Orbit
-from volrecon._kernels.resampling import rebin
+from volrecon._kernels.resampling import Cubic, keys_weights, rebin
 
 
 class FanRebinning:
-    def __init__(self, orbit: Orbit, views: NDArray, angles: NDArray) -> None:
+    def __init__(self, orbit: Orbit, views: NDArray, angles: NDArray, cubic: Cubic = keys_weights) -> None:
         """`views` are numbers in the scan, which may repeat, and `angles` are theirs, rising."""
         self._views = views
+        self._cubic = cubic
         self._angles = angles
         self.offsets = orbit.parallel_offsets()
         self.fan_angles = np.arcsin(self.offsets / orbit.source_to_axis)
@@ -35,5 +36,5 @@ class FanRebinning:
         needed = covering(positions.min(), positions.max(), count)
         measured = read(self._views[needed])
         rebinned = np.empty((len(directions), measured.shape[2], len(self.offsets)), np.float32)
-        rebin(measured, positions - needed.start, self._columns, rebinned)
+        rebin(measured, positions - needed.start, self._columns, self._cubic, rebinned)
         return rebinned

@@ -1,6 +1,7 @@
 """Interpolation of measured views at other rays."""
 
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -26,6 +27,13 @@ def keys_weights(t: Share) -> tuple[Share, Share, Share, Share]:
     return before, left, right, after
 
 
+def lagrange_weights(t: NDArray) -> tuple[NDArray, ...]:
+    """Likewise, of the cubic through the four samples. Unlike Keys's, it does not displace a smooth edge."""
+    s = 1 - t
+    return -t * s * (1 + s) / 6, (1 + t) * s * (1 + s) / 2, (1 + t) * t * (1 + s) / 2, -(1 + t) * t * s / 6
+
+
+Cubic = Callable[[NDArray], tuple[NDArray, ...]]
 cubic_weights = inline(keys_weights)
 
 
@@ -38,13 +46,14 @@ def cubic_taps(position: float, count: int) -> tuple[tuple[int, ...], Four]:
     return indices, cubic_weights(position - at)
 
 
-def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, rebinned: NDArray) -> None:
+def rebin(views: NDArray, view_positions: NDArray, column_positions: NDArray, cubic: Cubic, rebinned: NDArray) -> None:
     """rebinned[i, :, j] = views[view_positions[i, j], column_positions[j], :], from views [view, column, row].
 
     Linear between views, and cubic between columns so that little sharpness is lost.
     """
     lines = np.empty((len(column_positions), views.shape[2]), np.float32)
-    _rebin(views, view_positions, column_positions, lines, rebinned, lane_numbers())
+    weights = np.stack(cubic(np.clip(column_positions, 0, views.shape[1] - 1) % 1), axis=1)
+    _rebin(views, view_positions, column_positions, weights, lines, rebinned, lane_numbers())
 
 
 @inline
@@ -64,6 +73,7 @@ def _rebin(
     views: NDArray,
     view_positions: NDArray,
     column_positions: NDArray,
+    column_weights: NDArray,
     lines: NDArray,
     rebinned: NDArray,
     numbers: LaneNumbers,
@@ -78,7 +88,8 @@ def _rebin(
             share = np.float32(view_positions[i, j] - before)
             early_view = advance(pointer(views), before * columns * rows)
             late_view = advance(pointer(views), after * columns * rows)
-            (a, b, c, d), weights = cubic_taps(column_positions[j], columns)
+            (a, b, c, d), _ = cubic_taps(column_positions[j], columns)
+            weights = (column_weights[j, 0], column_weights[j, 1], column_weights[j, 2], column_weights[j, 3])
             for row in range(0, rows - step + 1, step):
                 at = (a * rows + row, b * rows + row, c * rows + row, d * rows + row)
                 prefetch(late_view, columns * rows + at[1])

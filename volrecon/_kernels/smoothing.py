@@ -1,9 +1,14 @@
-"""Short filters along detector rows."""
+"""Short filters along detector rows, and within slices."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._kernels.jit import kernel
+from volrecon._kernels.kappa import Taps
+from volrecon._kernels.layout import transpose
+from volrecon._kernels.vector import pointer
+
+SLICE_TAPS = 8
 
 
 @kernel
@@ -31,3 +36,53 @@ def smooth_rows(images: NDArray, taps: NDArray, smoothed: NDArray) -> None:
                 shifted = padded[lag:]
                 for column in range(columns):
                     result[column] += tap * shifted[column]
+
+
+@kernel
+def shrink_views(images: NDArray, first: NDArray, taps: NDArray, shrunk: NDArray) -> None:
+    """shrunk[row, j] is the sum over `images` and t of taps[j, t] times their column first[j] + t."""
+    count, rows, columns = images.shape
+    total = np.empty((rows, columns), np.float32)
+    by_column = np.empty((columns, rows), np.float32)
+    result = np.zeros((len(first), rows), np.float32)
+    for row in range(rows):
+        for column in range(columns):
+            total[row, column] = images[0, row, column]
+        for view in range(1, count):
+            for column in range(columns):
+                total[row, column] += images[view, row, column]
+    transpose(pointer(total), columns, pointer(by_column), rows, rows, columns)
+    for j in range(len(first)):
+        sums = result[j]
+        for t in range(taps.shape[1]):
+            tap = taps[j, t]
+            source = by_column[first[j] + t]
+            for row in range(rows):
+                sums[row] += tap * source[row]
+    transpose(pointer(result), rows, pointer(shrunk), len(first), len(first), rows)
+
+
+@kernel
+def add_enlarged(coarse: NDArray, y_taps: Taps, x_taps: Taps, voxels: NDArray) -> None:
+    """Add the slices `coarse` [z, y, x], resampled along x and y, to `voxels` [y, z, x]."""
+    height, slices, length = voxels.shape
+    wide = np.empty((coarse.shape[1], length), np.float32)
+    total_line = np.empty(length, np.float32)
+    for z in range(slices):
+        for row in range(len(wide)):
+            for x in range(length):
+                total = np.float32(0)
+                start = np.uint64(x_taps.first[x])
+                for tap in range(SLICE_TAPS):
+                    total += x_taps.weights[x, tap] * coarse[z, row, start + np.uint64(tap)]
+                wide[row, x] = total
+        for y in range(height):
+            line = voxels[y, z]
+            total_line[:] = 0
+            for tap in range(SLICE_TAPS):
+                weight = y_taps.weights[y, tap]
+                near = wide[y_taps.first[y] + tap]
+                for x in range(length):
+                    total_line[x] += weight * near[x]
+            for x in range(length):
+                line[x] += total_line[x]

@@ -24,7 +24,7 @@ from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterSta
 from volrecon._methods.means import with_means
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._options.groups import Settings
-from volrecon._stage import FLOAT, Cost, Inputs
+from volrecon._stage import FLOAT, Cost, Inputs, Stage
 
 _VIEWS_AT_A_TIME = 16
 _UPDATE_RATE = 3e9  # voxels times views a second
@@ -38,19 +38,23 @@ _WORKING_LINES = 30
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     window = TamWindow(orbit)
     if abs(orbit.feed) > window.largest_feed:
-        largest = math.floor(orbit.pitch * window.largest_feed / abs(orbit.feed) * 1000) / 1000
         raise InputError(
             f"the detector is too short for katsevich at pitch {orbit.pitch:.3f}. The largest pitch it allows is "
-            f"{largest:g}, a feed of {window.largest_feed:.4g} mm a turn. Use wfbp, or scan with less feed."
+            f"{window.largest_pitch:g}, a feed of {window.largest_feed:.4g} mm a turn. "
+            "Use wfbp, or scan with less feed."
         )
-    field = window.field()
+    field = window.field(window.radius)
     if field.top <= field.bottom:
         raise InputError(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees, too few for any voxel.")
     backprojector = TamBackprojector(window, request.resolve(field), settings.interpolation)
-    stages = (_FilterViews(backprojector, settings), BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS))
+    stages = stages_of(backprojector, settings)
     used = abs(orbit.feed) / window.largest_feed
     notes = [f"exact; the pitch is {used:.0%} of the largest that the detector allows"]
     return MethodPlan(backprojector.grid, stages, notes, gap_warnings(window.steps.max(), usual_step(orbit.angles)))
+
+
+def stages_of(backprojector: TamBackprojector, settings: Settings) -> tuple[Stage, Stage]:
+    return _FilterViews(backprojector, settings), BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS)
 
 
 class _FilterViews(FilterStage):

@@ -53,6 +53,7 @@ METHODS = {
     "fbp": Method("fbp.plan", _PLANAR_CIRCLE),
     "fdk": Method("fdk.plan", (*_CONE_CIRCLE, ScanKind.CONE_CIRCLES)),
     "wfbp": Method("wfbp.plan", _CONE_HELIX, _HELICAL),
+    "helical-hybrid": Method("hybrid.plan", _CONE_HELIX, _HELICAL),
     "helical-180li": Method("helical_li.plan_180", _HELIX, _HELICAL),
     "helical-360li": Method("helical_li.plan_360", _HELIX, _HELICAL),
     "katsevich": Method(

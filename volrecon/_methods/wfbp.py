@@ -8,6 +8,7 @@ Approximate: the error grows with the cone angle. It uses every ray, at any pitc
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,7 @@ from volrecon._kernels.sampling import BATCH
 from volrecon._methods.common import CHUNK_COLUMNS, FILTER_RATE, FILTERED, BackprojectionStage
 from volrecon._methods.means import with_means
 from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.wide_cones import helix_advice
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
@@ -35,6 +37,12 @@ _RAY_BYTES = 32  # to find the measured views round a parallel ray
 
 @with_means
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
+    plain = plan_points(orbit, request, settings)
+    notes, warnings = helix_advice(orbit)
+    return replace(plain, notes=[*plain.notes, *notes], warnings=[*plain.warnings, *warnings])
+
+
+def plan_points(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     if orbit.pitch >= _STEEPEST_PITCH:
         raise InputError(
             f"at pitch {orbit.pitch:.3g} no voxel is seen from every direction; wfbp needs less than "
@@ -54,10 +62,7 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
             f"at pitch {orbit.pitch:.3g} some voxels more than {safe:.4g} mm from the axis miss the detector from "
             f"some directions, by up to {lacking:.1f} rows. The nearest row stands in, so they are estimates."
         )
-    stages = (
-        _RebinAndFilter(backprojector, settings),
-        BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS),
-    )
+    stages = stages_of(backprojector, settings)
     notes = [f"rebinned to {helix.directions} parallel directions"]
     if helix.sides == 2:
         notes.append("the offset detector's wide field is kept, from whole turns")
@@ -67,6 +72,10 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
             "mm round the axis that both sides see are reconstructed. For a wider object, use os-sart."
         )
     return MethodPlan(grid, stages, notes, warnings, helix.outer_edges)
+
+
+def stages_of(backprojector: HelixBackprojector, settings: Settings) -> tuple[Stage, Stage]:
+    return _RebinAndFilter(backprojector, settings), BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS)
 
 
 class _RebinAndFilter(Stage):

@@ -1,0 +1,174 @@
+"""A helix's low frequencies from Katsevich's method, and the rest from WFBP.
+
+f = wfbp + L(katsevich - wfbp), where L smooths within each slice. WFBP's cone artefacts are smooth within a slice and
+Katsevich's noise is not, so the sum has the accuracy of the one and the noise of the other. The difference needs only
+coarse views and a coarse grid, and so costs a fraction of either.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volrecon._engines.coarse import CoarseGrid, CoarseHelix
+from volrecon._engines.helix import HelixBackprojector, ParallelHelix
+from volrecon._engines.katsevich import TamBackprojector, TamWindow
+from volrecon._errors import InputError
+from volrecon._geometry.boxes import Array, Box, Shape, runs, shape_of
+from volrecon._geometry.grid import GridRequest
+from volrecon._geometry.orbit import Orbit
+from volrecon._kernels.resampling import lagrange_weights
+from volrecon._kernels.sampling import BATCH
+from volrecon._methods import katsevich, wfbp
+from volrecon._methods.common import FILTERED, BorrowedStage
+from volrecon._methods.means import with_means
+from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.wide_cones import hybrid_obstacle
+from volrecon._options.groups import Settings
+from volrecon._stage import FLOAT, Cost, Inputs, Stage, TaskViews, halvings, view_chunk
+
+_COARSE_VIEWS = "coarse"
+_DIFFERENCE = "difference"
+_INTERPOLATION = "cubic"  # linear would blur the two methods differently, which would show at every edge
+_REBINNING_LOSS = 0.8  # a cubic loses from 0 to 2.3 times the fourth power of the share of the Nyquist frequency
+_SAMPLES_AT_A_TIME = 2**18
+_TASK_SAMPLES = 2**24
+_WORKING_IMAGES = 4
+_SMOOTHING_RATE = 1e9  # samples a second
+
+
+@with_means
+def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
+    if obstacle := hybrid_obstacle(orbit):
+        raise InputError(f"helical-hybrid does not suit this scan, as {obstacle}. Use wfbp.")
+    plain = wfbp.plan_points(orbit, request, settings)
+    if orbit.is_half_fan:  # which may come to light only when the axis is found, after the method was chosen
+        warning = "the detector is offset too far for Katsevich's low frequencies, so the volume is wfbp's alone."
+        return replace(plain, warnings=[*plain.warnings, warning])
+
+    helix = CoarseHelix(orbit)
+    radius = orbit.radius_seen(orbit.short_side)
+    coarse = CoarseGrid(plain.grid, helix.orbit.pixel_at_axis, radius)
+    plainest = Settings(interpolation=_INTERPOLATION)
+    window = TamWindow(helix.orbit)
+    exact = katsevich.stages_of(
+        TamBackprojector(window, coarse.grid, _INTERPOLATION), replace(plainest, filter=_like_wfbp)
+    )
+    approximate = wfbp.stages_of(
+        HelixBackprojector(ParallelHelix(helix.orbit, lagrange_weights), coarse.grid, _INTERPOLATION), plainest
+    )
+    filtering = [_OnCoarseViews(exact[0], "exact", helix), _OnCoarseViews(approximate[0], "approximate", helix)]
+    *preparing, volume = plain.stages
+    stages = (
+        _CoarseViews(helix),
+        *filtering,
+        _Difference([exact[1], approximate[1]], filtering),
+        *preparing,
+        _Corrected(volume, coarse),
+    )
+    field = window.field(radius)
+    note = f"exact low frequencies from z = {field.bottom:.5g} to {field.top:.5g} mm; further out, wfbp's may stay"
+    return replace(plain, stages=stages, notes=[*plain.notes, note])
+
+
+def _like_wfbp(frequencies: NDArray) -> NDArray:
+    """The window that trades the blur of Katsevich's difference between columns for that of WFBP's rebinning."""
+    return np.exp(-_REBINNING_LOSS * frequencies**4) / np.sinc(frequencies / 2)
+
+
+class _CoarseViews(Stage):
+    name = _COARSE_VIEWS
+    activity = "smoothing the views"
+    reads_views = True
+
+    def __init__(self, helix: CoarseHelix) -> None:
+        self.shape = helix.orbit.shape
+        self.chunk = (min(view_chunk(self.shape)[0], BATCH), *self.shape[1:])
+        self._helix = helix
+        self._image = helix.measured.rows * helix.measured.columns
+        self._samples = helix.groups.shape[1] * self._image  # for one coarse view
+        self._at_a_time = max(1, _SAMPLES_AT_A_TIME // self._samples)
+
+    def tiles(self) -> Iterator[Shape]:
+        views = self.chunk[0] * max(1, _TASK_SAMPLES // (self.chunk[0] * self._samples))
+        return halvings(self.shape, (views, *self.shape[1:]), self.chunk)
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        coarse = np.empty(shape_of(box), np.float32)
+        for part in runs(0, len(coarse), self._at_a_time):
+            wanted = slice(box[0].start + part.start, box[0].start + part.stop)
+            coarse[part] = self._helix.read(inputs.views, wanted)[:, *box[1:]]
+        return coarse
+
+    def cost(self, tile: Shape) -> Cost:
+        held = 2 * self._at_a_time * self._samples + _WORKING_IMAGES * self._image
+        read = tile[0] * self._samples
+        return Cost(FLOAT * (held + math.prod(tile)), FLOAT * read, read / _SMOOTHING_RATE)
+
+
+@dataclass(frozen=True)
+class _StoredViews:
+    """The coarse views, whose angles rise, so that each method asks for a run of them."""
+
+    array: Array
+    columns: int
+
+    def __getitem__(self, key: tuple[NDArray, slice]) -> NDArray:
+        views, rows = key
+        return self.array[int(views[0]) : int(views[-1]) + 1, rows, 0 : self.columns]
+
+
+class _OnCoarseViews(BorrowedStage):
+    def __init__(self, stage: Stage, name: str, helix: CoarseHelix) -> None:
+        super().__init__(stage)
+        self.name = name
+        self.activity = f"filtering for the {name} low frequencies"
+        self.reads_views = False
+        self._columns = helix.orbit.columns
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        views = _StoredViews(inputs[_COARSE_VIEWS], self._columns)
+        return self.stage.compute(box, Inputs({}, cast(TaskViews, views)))
+
+
+class _Difference(BorrowedStage):
+    """Katsevich's coarse volume less WFBP's, and 0 where either is lacking."""
+
+    def __init__(self, volumes: Sequence[Stage], filtering: Sequence[Stage]) -> None:
+        super().__init__(volumes[1])
+        self.name = _DIFFERENCE
+        self.activity = "back-projecting the low frequencies"
+        self._volumes = volumes
+        self._filtering = filtering
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        exact, approximate = (
+            volume.compute(box, Inputs({FILTERED: inputs[filtering.name]}))
+            for volume, filtering in zip(self._volumes, self._filtering, strict=True)
+        )
+        difference = exact - approximate
+        difference[np.isnan(difference)] = 0
+        return difference
+
+    def cost(self, tile: Shape) -> Cost:
+        memories, reads, seconds = zip(*(volume.cost(tile) for volume in self._volumes), strict=True)
+        return Cost(max(memories) + 3 * FLOAT * math.prod(tile), sum(reads), sum(seconds))
+
+
+class _Corrected(BorrowedStage):
+    def __init__(self, volume: Stage, coarse: CoarseGrid) -> None:
+        super().__init__(volume)
+        self._coarse = coarse
+
+    def compute(self, box: Box, inputs: Inputs) -> NDArray:
+        voxels = self.stage.compute(box, inputs)
+        self._coarse.add(inputs[_DIFFERENCE], box, voxels)
+        return voxels
+
+    def cost(self, tile: Shape) -> Cost:
+        memory, read, seconds = self.stage.cost(tile)
+        coarse = FLOAT * self._coarse.voxels_read(tile)
+        return Cost(memory + 2 * coarse, read + coarse, seconds)
