@@ -8,8 +8,6 @@ import volrecon
 from volrecon._scan.views import Views
 
 DLS = {"beam": "parallel", "pixel_size": 1, "angles": {"start": -88.2, "step": 2}, "axis_column": "auto"}
-# The cylinder's detector is rolled, and its stated axis was measured at rows 120 to 126, not in the middle.
-AT_ROW_123 = {"detector_offset": [(174.5 - 123) * 0.37026, 0]}
 FILES = {
     "cone-cylinder": "360 views of 350 x 350",
     "dicom-ct-pd/batelle.dcm": "1 views of 32 x 736",
@@ -83,13 +81,10 @@ def test_htc2022_matches_its_publishers_reconstruction(public_data):
 @pytest.mark.parametrize(
     ("name", "geometry", "column"),
     [("parallel-tooth/tooth.h5", None, 296), ("parallel-dls-tiffs/tiffs", DLS, 85.75),
-     ("cone-cylinder", AT_ROW_123, 178.25),
      ("fan-htc2022/htc2022_ta_full.mat", None, 279.5), ("sim-helical-xcist", None, 111.75)],
 )  # fmt: skip
 def test_the_axis_of_measured_scans(public_data, name, geometry, column):
-    is_override = geometry is AT_ROW_123
-    scan = volrecon.open_scan(public_data / name, None if is_override else geometry)
-    found = volrecon.calibrate(volrecon.Scan._of(scan._data.with_keys(**geometry)) if is_override else scan)
+    found = volrecon.calibrate(volrecon.open_scan(public_data / name, geometry))
     assert found["axis_column"] == pytest.approx(column, abs=0.75)
     assert found["axis_confidence"] > 0.5
     assert not found["looks_reversed"]

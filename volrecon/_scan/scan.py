@@ -20,6 +20,7 @@ from volrecon._scan.arrays import images_of
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
 from volrecon._scan.gaps import check_gaps
 from volrecon._scan.geometry import ScanGeometry, geometry_of, keys_for
+from volrecon._scan.missing_keys import make_or_advise
 from volrecon._scan.projections import Projections, line_integrals
 from volrecon._scan.resolution import resolve, resolve_air
 
@@ -121,7 +122,7 @@ def make_data(
         about_pixels = (*ORIENTATION_KEYS, "values", "air_level")
         own = replace(own, keys={name: value for name, value in own.keys.items() if name in about_pixels})
         geometry = keys_for(geometry, own, "flats" in fields, is_as_stored)
-    return ScanData.make(own, geometry, fields)
+    return make_or_advise(own, geometry, fields)
 
 
 def _contents_of(projections: ArrayLike | LazyArray) -> Contents:
