@@ -71,6 +71,16 @@ def test_large_voxels_in_any_block(case):
     np.testing.assert_array_equal(in_blocks, reconstruct(scan, **options))
 
 
+@pytest.mark.parametrize("degrees", [360, 225])
+def test_the_cone_correction_and_repeated_rows_in_any_block(degrees, tmp_path):
+    keys = cone(circle(70, degrees), 80)
+    scan = volrecon.Scan(project(lumpy(26), keys, (24, 56)), keys)
+    options = {"cone_correction": True, "extend_rows": True, **GRID}
+    tiles = {"row-terms": (9, 24), "filtered": (27, 999, 7), "volume": (7, 13, 21)}
+    volume = run_with(RunSetup(workers=2, tiles=tiles), scan, tmp_path / "volume.zarr", **options)
+    np.testing.assert_array_equal(volume, reconstruct(scan, **options))
+
+
 def test_a_cluster_gives_the_same_bits(case, client, tmp_path):
     scan, method, whole = case
     np.testing.assert_array_equal(reconstruct(scan, tmp_path / "v.zarr", method=method, client=client, **GRID), whole)

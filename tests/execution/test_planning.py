@@ -113,6 +113,7 @@ TWO_CIRCLES = volrecon.paths.two_circles(64, source_to_axis=400, source_to_detec
 SCANS = {
     "fbp": (fan(circle(96), radius=900), 130, 300),
     "fdk": (cone(circle(96), 500), 200, 300),
+    "fdk short": (cone(circle(96, 220), 500), 200, 300),
     "wfbp": (helix(200, 32, 160, radius=900), 32, 300),
     "helical-180li": (helix(200, 8, 100, radius=900), 8, 300),
     "katsevich": (helix(200, 32, 160, radius=900), 32, 300),
@@ -132,13 +133,17 @@ class Zeros:
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [*((method, {}) for method in SCANS), *((method, {"voxel_size": (3, 2, 2)}) for method in ("fbp", "fdk"))],
+    [
+        *((method, {}) for method in SCANS),
+        *((method, {"voxel_size": (3, 2, 2)}) for method in ("fbp", "fdk")),
+        *((name, {"cone_correction": True, "extend_rows": True}) for name in ("fdk", "fdk short")),
+    ],
     ids=str,
 )
 def test_no_task_allocates_more_than_the_planner_allows_it(method, options):
     keys, *detector = SCANS[method]
     zeros = np.broadcast_to(np.float32(0), (len(keys.get("angles", keys.get("vectors"))), *detector))
-    work = planned(volrecon.Scan(zeros, keys), method, **options).computation(True)
+    work = planned(volrecon.Scan(zeros, keys), method.split()[0], **options).computation(True)
     for stage in work.stages:
         inputs = Inputs({other.name: Zeros() for other in work.stages}, Views(work.views))
         smallest, largest = (Tiling(stage.shape, list(stage.tiles())[end]) for end in (-1, 0))

@@ -43,6 +43,8 @@ def reconstruct(
     interpolation: str | None = None,
     sampling: str | None = None,
     slice_thickness: float | None = None,
+    extend_rows: bool = False,
+    cone_correction: bool = False,
     oversampling: float | None = None,
     iterations: int | None = None,
     tolerance: float | None = None,

@@ -16,6 +16,7 @@ from volrecon._kernels.stack import add_stack
 
 COLUMN_MARGIN = 2  # columns on either side that cubic interpolation reaches
 ROUNDING = 1e-6  # of a slice: one that lies just at the end of what was seen is covered
+_LINES_AT_A_TIME = 2**16
 _ROW_SLACK = 0.01  # for the kernels' rounding
 _BATCH_WIDENING = 1.5  # a block's shadow over a batch of views, as a multiple of its shadow in one
 
@@ -143,20 +144,27 @@ class ConeBackprojector(Backprojector):
     """The cone engine on a circle. Row 0 of the filtered views is the detector's `rows.start`.
 
     Those rows reach one beyond the detector, repeating its edge, so that the outer half of an edge pixel counts.
+    With `extends_rows` they reach as far as it takes to cover every voxel that any view sees.
     """
 
     power = 2
 
-    def __init__(self, orbit: Orbit, grid: Grid, radius: float, interpolation: str) -> None:
+    def __init__(self, orbit: Orbit, grid: Grid, radius: float, interpolation: str, extends_rows: bool = False) -> None:
         super().__init__(orbit, grid, radius, interpolation)
+        self._extends_rows = extends_rows
         self.rows = self._rows_needed()
 
     def _rows_needed(self) -> range:
         orbit = self.orbit
         distances = orbit.radii.min() - self.reach, orbit.radii.max() + self.reach
-        rows = self._rows_at(self.grid.coordinates()[0], orbit.heights, distances) + 1
-        needed = covering(rows.min() - _ROW_SLACK, rows.max() + _ROW_SLACK, orbit.rows + 2, least=2)
-        return range(needed.start - 1, needed.stop - 1)
+        border = 1
+        if self._extends_rows:
+            widening = max(map(abs, orbit.v_edges)) * (distances[1] / distances[0] - 1)
+            wobble = np.ptp(orbit.heights) * orbit.source_to_detector / distances[0]
+            border += math.ceil((widening + wobble) / orbit.row_pitch)
+        rows = self._rows_at(self.grid.coordinates()[0], orbit.heights, distances) + border
+        needed = covering(rows.min() - _ROW_SLACK, rows.max() + _ROW_SLACK, orbit.rows + 2 * border, least=2)
+        return range(needed.start - border, needed.stop - border)
 
     @property
     def filtered_shape(self) -> Shape:
@@ -167,7 +175,8 @@ class ConeBackprojector(Backprojector):
         _, height, length = np.multiply(tile, self.grid.voxel_size)
         nearest = orbit.source_to_axis - self.reach
         depth = min(2 * self.reach, _BATCH_WIDENING * math.hypot(height, length))
-        spread = max(map(abs, orbit.v_edges)) * depth / (nearest + depth)
+        repeated = max(0, -1 - self.rows.start, self.rows.stop - orbit.rows - 1) * orbit.row_pitch
+        spread = (max(map(abs, orbit.v_edges)) + repeated) * depth / (nearest + depth)
         own = tile[0] * self.grid.voxel_size[0] * orbit.source_to_detector / nearest
         return min(len(self.rows), math.ceil((own + spread) / orbit.row_pitch) + 3)
 
@@ -176,20 +185,37 @@ class ConeBackprojector(Backprojector):
         return self.orbit.row_at(lifts[:, None] * self.orbit.source_to_detector / np.array(distances))
 
     def _covered(self, box: Box) -> NDArray:
-        """The slices that every view sees."""
+        return self._seen(box, by_all=not self._extends_rows)
+
+    def _seen(self, box: Box, by_all: bool) -> NDArray:
+        """The slices that every view sees, or that any does."""
         orbit = self.orbit
         _, ys, xs = self.grid.coordinates(box)
         from_axis = np.minimum(np.hypot(ys[:, None], xs), self.radius)
         distances = np.stack([orbit.radii.min() - from_axis, orbit.radii.max() + from_axis]) / orbit.source_to_detector
-        bottom = orbit.heights.max() + (orbit.v_edges[0] * distances).max(axis=0)
-        top = orbit.heights.min() + (orbit.v_edges[1] * distances).min(axis=0)
+        highest, lowest = (np.max, np.min) if by_all else (np.min, np.max)
+        bottom = highest(orbit.heights) + highest(orbit.v_edges[0] * distances, axis=0)
+        top = lowest(orbit.heights) + lowest(orbit.v_edges[1] * distances, axis=0)
         return slice_spans(self.grid, box, self.radius, bottom, top)
+
+    def estimated_voxels(self) -> int:
+        """Those that are covered only because rows are repeated."""
+        slices, height, length = self.grid.shape
+        count = 0
+        for ys in runs(0, height if self._extends_rows else 0, max(1, _LINES_AT_A_TIME // length)):
+            box = (slice(0, slices), ys, slice(0, length))
+            for by_all, sign in ((False, 1), (True, -1)):
+                count += sign * int(np.diff(self._seen(box, by_all).clip(0, slices)).clip(0).sum())
+        return count
 
     def _views_for(self, box: Box) -> range:
         return range(len(self.orbit.angles))
 
     def _beam(self, detector: Detector) -> Beam:
         return Beam(detector, self.power)
+
+    def _add(self, block: Block, filtered: Array, part: Box, beam: Beam) -> None:
+        add_cone(block, filtered[part], self._table(part[0]), beam, self.taps)
 
     def _rows_for(self, zs: NDArray, views: slice, us: NDArray, distances: NDArray) -> slice:
         """Those that a block needs, whose corners land at `us` and `distances` in these views."""
@@ -215,5 +241,5 @@ class ConeBackprojector(Backprojector):
             rows = self._rows_for(zs, views, us, distances)
             columns = self._columns_at(us)
             beam = self._beam(self._detector(columns.start, central_row, rows.start))
-            add_cone(block, filtered[views, columns, rows], self._table(views), beam, self.taps)
+            self._add(block, filtered, (views, columns, rows), beam)
         return block.voxels()

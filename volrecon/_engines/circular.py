@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from volrecon._engines.filters import DetectorRow, RampFilter, Window, WindowFilter
 from volrecon._geometry.boxes import runs
+from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._kernels.layout import aligned_empty
 from volrecon._kernels.resampling import shift_columns
@@ -35,6 +36,12 @@ def filter_images(
         ramp.apply(chosen, filtered[views], weights.by_view[views], pixel_weights)
 
 
+def chord_rate(orbit: Orbit, material: float) -> float:
+    """For a `RampFilter` that continues the rows of `orbit` as cylinders of the attenuation `material`."""
+    edge_spacing = orbit.radius_seen(orbit.long_side) - orbit.radius_seen(orbit.long_side - orbit.column_pitch)
+    return 2 * material * edge_spacing
+
+
 class CircularFilter:
     """Prepares views so that back-projecting them with one over the squared distance gives attenuation.
 
@@ -54,9 +61,8 @@ class CircularFilter:
         """Truncated rows are continued as cylinders of the attenuation `material`, if that is given."""
         self._redundancy = redundancy
         orbit = redundancy.orbit
-        edge_spacing = orbit.radius_seen(orbit.long_side) - orbit.radius_seen(orbit.long_side - orbit.column_pitch)
         kind = RampFilter if is_ramp else WindowFilter
-        self._ramp = kind(DetectorRow.of(orbit), columns, window, cutoff, chord_rate=2 * material * edge_spacing)
+        self._ramp = kind(DetectorRow.of(orbit), columns, window, cutoff, chord_rate(orbit, material))
 
     def apply(self, images: NDArray, views: slice, rows: NDArray, vs: NDArray) -> NDArray:
         """The `rows` of `images`, which lie at `vs` on the detector, filtered and ordered [view, column, row]."""

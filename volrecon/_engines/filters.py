@@ -134,6 +134,16 @@ class HilbertFilter(RampFilter):
         return 1 / np.sinc((angles - self._angle_step / 2) / math.pi)
 
 
+class CentredHilbertFilter(RampFilter):
+    """The Hilbert transform at the columns themselves: 2 / (pi lag) at odd lags, and g / sin g on a curved detector."""
+
+    def _kernel(self, lags: NDArray) -> NDArray:
+        return np.where(lags % 2 == 1, 2 / (math.pi * np.where(lags == 0, 1, lags)), 0.0)
+
+    def _curvature(self, angles: NDArray) -> NDArray:
+        return 1 / np.sinc(angles / math.pi)
+
+
 class WindowFilter(RampFilter):
     """The window and the continuation of the rows, without the ramp."""
 

@@ -14,13 +14,16 @@ from numpy.typing import NDArray
 
 from volrecon._engines.backprojector import ConeBackprojector
 from volrecon._engines.circular import CircularFilter
+from volrecon._engines.cone_terms import ShortScanBackprojector, ShortScanFilter
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
+from volrecon._methods.cone_correction import corrected
 from volrecon._methods.means import with_means
 from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.wide_cones import circle_advice
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs
 
@@ -34,19 +37,30 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     redundancy = Redundancy(orbit)
     bottom, top = (orbit.z_start + edge * orbit.row_shrink for edge in orbit.v_edges)
     grid = request.resolve(orbit.field(redundancy.radius, bottom, top))
-    backprojector = ConeBackprojector(redundancy.orbit, grid, redundancy.radius, settings.interpolation)
-    engine = CircularFilter(redundancy, backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
-    stages = (
-        _FilterViews(backprojector, engine),
-        BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS),
+    circle = redundancy.orbit
+    weights_last = settings.cone_correction and not redundancy.is_closed
+    kind = ShortScanBackprojector if weights_last else ConeBackprojector
+    backprojector = kind(circle, grid, redundancy.radius, settings.interpolation, settings.extend_rows)
+    rows = (backprojector.columns, settings.filter, settings.cutoff, settings.extend_views)
+    engine = ShortScanFilter(circle, *rows) if weights_last else CircularFilter(redundancy, *rows)
+    filtering = _FilterViews(backprojector, engine)
+    preparing = (
+        corrected(filtering, engine, redundancy, backprojector.rows) if settings.cone_correction else [filtering]
     )
-    return MethodPlan(grid, stages, [redundancy.note], redundancy.warnings, redundancy.outer_edges)
+    stages = (*preparing, BackprojectionStage(backprojector, _UPDATE_RATE, *_BLOCKS))
+    notes = ["short scan, weighted after filtering" if weights_last else redundancy.note]
+    if not settings.cone_correction:
+        notes += circle_advice(orbit, grid)
+    if settings.extend_rows:
+        notes.append("the end rows are repeated, so a voxel that only some views see is an estimate")
+    estimated = backprojector.estimated_voxels()
+    return MethodPlan(grid, stages, notes, redundancy.warnings, redundancy.outer_edges, estimated_voxels=estimated)
 
 
 class _FilterViews(FilterStage):
     is_cut_by_rows = True
 
-    def __init__(self, backprojector: ConeBackprojector, engine: CircularFilter) -> None:
+    def __init__(self, backprojector: ConeBackprojector, engine: CircularFilter | ShortScanFilter) -> None:
         super().__init__(backprojector.filtered_shape)
         self._orbit = backprojector.orbit
         self._rows = backprojector.rows

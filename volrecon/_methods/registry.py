@@ -51,7 +51,7 @@ def _iterative(solver: str, *options: str, scans: tuple[ScanKind, ...] = tuple(S
 # The first method that suits a scan is its default.
 METHODS = {
     "fbp": Method("fbp.plan", _PLANAR_CIRCLE),
-    "fdk": Method("fdk.plan", (*_CONE_CIRCLE, ScanKind.CONE_CIRCLES)),
+    "fdk": Method("fdk.plan", (*_CONE_CIRCLE, ScanKind.CONE_CIRCLES), (*_FILTERING, "cone_correction", "extend_rows")),
     "wfbp": Method("wfbp.plan", _CONE_HELIX, _HELICAL),
     "helical-hybrid": Method("hybrid.plan", _CONE_HELIX, _HELICAL),
     "helical-180li": Method("helical_li.plan_180", _HELIX, _HELICAL),
@@ -90,8 +90,12 @@ def methods_with(setting: str) -> list[str]:
 
 
 def check_settings(name: str, given: Mapping[str, object]) -> Settings:
-    """The settings of method `name`, from those in `given` that are not None."""
-    chosen = {setting: given[setting] for setting in options_of(Settings) if given.get(setting) is not None}
+    """The settings of method `name`, from those in `given` that are set."""
+    chosen = {
+        setting: given[setting]
+        for setting, declared in options_of(Settings).items()
+        if declared.is_given(given.get(setting))
+    }
     for setting in chosen:
         if setting not in METHODS[name].options:
             others = " or ".join(methods_with(setting)[:6])

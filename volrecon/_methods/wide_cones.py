@@ -1,4 +1,4 @@
-"""When a helix's cone is wide enough to call for helical-hybrid, and whether that can take the scan."""
+"""When a cone is wide enough to call for helical-hybrid or for the cone correction."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,10 @@ import numpy as np
 
 from volrecon._engines.katsevich import TamWindow
 from volrecon._geometry.fitting import upright_part
+from volrecon._geometry.grid import Grid
 from volrecon._geometry.orbit import Orbit
 
-_WIDE_HELIX = math.radians(4)  # half the cone
+_WIDE = math.radians(4)  # half the cone; there FDK is about 7 HU too low in a ball of water
 _VERY_WIDE = math.radians(8)
 _WIDEST_FAN = math.radians(55)  # half of it
 _MARGIN = 4  # columns that the coarse views add to a side, if there are only few
@@ -26,7 +27,7 @@ def half_cone(orbit: Orbit) -> float:
 
 
 def _is_wide(orbit: Orbit) -> bool:
-    return half_cone(orbit) >= _WIDE_HELIX
+    return half_cone(orbit) >= _WIDE
 
 
 def hybrid_obstacle(orbit: Orbit) -> str:
@@ -61,3 +62,12 @@ def helix_advice(orbit: Orbit) -> Advice:
         f"{hybrid_obstacle(orbit)}. Use os-sart with --start analytic, or mend that in the next scan."
     )
     return Advice(warnings=[warning])
+
+
+def circle_advice(orbit: Orbit, grid: Grid) -> list[str]:
+    """For a circle that plain FDK reconstructs."""
+    farthest = np.abs(grid.coordinates()[0] - orbit.z_start).max()
+    angle = min(half_cone(orbit), math.atan(farthest / orbit.source_to_axis))
+    if angle < _WIDE:
+        return []
+    return [f"at cone angles of up to {math.degrees(angle):.1f} degrees values sag; --cone-correction mends that"]

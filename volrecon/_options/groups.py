@@ -81,6 +81,10 @@ class Settings:
         0.0, kinds.Number(), "on a helix, the length along z to average over (default: the voxel's)", "MM"
     )
     extend_views: float = option(0.0, kinds.Number(), "continue truncated views as a material of MU per mm", "MU")
+    extend_rows: bool = option(
+        False, kinds.Flag(), "repeat the end rows, to estimate the voxels that only some views see"
+    )
+    cone_correction: bool = option(False, kinds.Flag(), "keep values from sagging away from the source's plane")
     oversampling: float = option(
         2.0,
         kinds.Number(least=1, most=16, limits="from 1 to 16"),
