@@ -18,7 +18,7 @@ _FEWEST_COLUMNS = 20
 _BLUR = 0.8  # the standard deviation of the Gaussian along a row, in coarse columns
 _BLUR_REACH = 4.0  # standard deviations
 _FADE = 2.0  # coarse columns, over which a truncated row is brought to zero
-_SPARE_COLUMNS = 3  # coarse ones, on either side
+_SPARE_COLUMNS = 4  # coarse ones on either side, to hold that fade and its blur
 _RIM_STEP = 1.1  # coarse pixels that the field's rim may move from one coarse view to the next
 # The standard deviation of the Gaussian within a slice. Less would keep what the two methods make of a coarse edge.
 _SLICE_BLUR = 0.1  # of the field's radius

@@ -21,7 +21,7 @@ WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
 }
 Window = str | Callable[[NDArray], NDArray]  # one of those by name, or the user's own
 _ONE = np.ones(1, np.float32)
-_CYLINDER_TAIL_SHARE = 0.75  # of a row's length, over which it is continued as a cylinder
+_CYLINDER_TAIL_SHARE = 1.5  # of a row's length, over which it is continued as a cylinder
 _MOST_EDGE_COLUMNS = 12  # that give the slope at a row's end
 _LAST_FADE = 8  # columns, over which a cylinder that is too long is brought to zero
 _WIDEST_LAG = 3.0  # radians; the curved kernel has a pole at pi
@@ -31,11 +31,34 @@ class DetectorRow(NamedTuple):
     columns: int
     pitch: float
     angle_step: float = 0.0  # between the columns of a curved detector; 0 for a flat one
+    distance: float = math.inf  # of the source
+    edge_angle: float = 0.0  # the fan angle of the outermost column
 
     @classmethod
     def of(cls, orbit: Orbit) -> "DetectorRow":
         angle_step = orbit.column_pitch / orbit.source_to_detector if orbit.curved else 0.0
-        return cls(orbit.columns, orbit.column_pitch, angle_step)
+        if orbit.beam == "parallel":
+            return cls(orbit.columns, orbit.column_pitch)
+        edge_angle = float(orbit.fan_angle(orbit.long_side - orbit.column_pitch / 2))
+        return cls(orbit.columns, orbit.column_pitch, angle_step, orbit.source_to_detector, edge_angle)
+
+    def beyond(self, steps: NDArray) -> tuple[NDArray, NDArray]:
+        """For the rays so many columns beyond the last, how much further from the axis they pass, and their cosine.
+
+        The one is in spacings of the last rays, and the other, of the fan angle, is a share of theirs.
+        """
+        if math.isinf(self.distance):
+            return steps, np.ones_like(steps)
+        edge = self.edge_angle
+        step = self.pitch / self.distance
+        if self.angle_step:
+            angles = np.minimum(edge + steps * step, math.pi / 2)
+            spacing = step * math.cos(edge)
+        else:
+            angles = np.arctan(math.tan(edge) + steps.astype(float) * step)
+            spacing = step * math.cos(edge) ** 3
+        further = (np.sin(angles.astype(float)) - math.sin(edge)) / spacing
+        return further.astype(np.float32), (np.cos(angles) / math.cos(edge)).astype(np.float32)
 
 
 def window_at(frequencies: NDArray, window: Window, cutoff: float) -> NDArray:
@@ -61,7 +84,8 @@ class RampFilter:
         """With a `chord_rate`, twice the attenuation times the distance between rays, rows continue as cylinders do."""
         self.wanted = wanted
         self.chord_rate = chord_rate
-        self._columns, self._pitch, self._angle_step = row
+        self._row = row
+        self._columns = row.columns
         self._window = window
         self._cutoff = cutoff
         self._tail = int(row.columns * (_CYLINDER_TAIL_SHARE if chord_rate else self._tail_share))
@@ -69,7 +93,7 @@ class RampFilter:
     def _kernel(self, lags: NDArray) -> NDArray:
         # Sampled in space: sampling |f| instead would shift the mean of the image.
         odd = np.where(lags % 2 == 1, -1 / (math.pi * np.maximum(np.abs(lags), 1)) ** 2, 0.0)
-        return np.where(lags == 0, 0.25, odd) / self._pitch
+        return np.where(lags == 0, 0.25, odd) / self._row.pitch
 
     def _curvature(self, angles: NDArray) -> NDArray:
         return np.sinc(angles / math.pi) ** -2.0
@@ -82,7 +106,7 @@ class RampFilter:
         every_lag = np.fft.fftfreq(length, 1 / length)
         response = np.fft.rfft(self._kernel(every_lag)) * window
         kernel = np.fft.irfft(response)[lags]
-        kernel *= self._curvature(np.clip(lags * self._angle_step, -_WIDEST_LAG, _WIDEST_LAG))
+        kernel *= self._curvature(np.clip(lags * self._row.angle_step, -_WIDEST_LAG, _WIDEST_LAG))
         return Convolution(kernel, self._columns + 2 * self._tail)
 
     def _fades(self, rows: NDArray) -> NDArray:
@@ -91,22 +115,28 @@ class RampFilter:
         if not self.chord_rate:
             return np.cos(math.pi / 2 * steps[None, None] / (self._tail + 1)) ** 2
         count = max(2, min(self._columns // 8, _MOST_EDGE_COLUMNS))
-        edges = (rows[:, :count], rows[:, ::-1][:, :count])
-        return np.stack([self._cylinder_fade(edge, steps) for edge in edges], axis=1)
+        edges = np.stack([rows[:, :count], rows[:, ::-1][:, :count]], axis=1)
+        return self._cylinder_fade(edges, steps)
 
     def _cylinder_fade(self, edge: NDArray, steps: NDArray) -> NDArray:
-        """`edge` is [row, columns from the end inwards], and `steps` count outwards.
+        """`edge` is [row, end, columns from the end inwards], and `steps` count outwards.
 
         Through a cylinder, p^2 is a parabola whose curvature the attenuation gives (Hsieh and others, 2004):
-        p(k)^2 = p(0)^2 - slope k - (chord_rate k)^2. The slope is fitted by least squares.
+        p(k)^2 = p(0)^2 - slope k - (chord_rate k)^2. The slope is fitted by least squares. In a fan, k counts the
+        distance from the axis, and the row's cosine weight falls further.
         """
-        inwards = np.arange(edge.shape[1], dtype=np.float32)
+        inwards = np.arange(edge.shape[2], dtype=np.float32)
         straightened = edge**2 + (self.chord_rate * inwards) ** 2
-        moments = (straightened * (inwards - inwards.mean())).sum(axis=1, keepdims=True)
+        moments = (straightened * (inwards - inwards.mean())).sum(axis=2, keepdims=True)
         slopes = moments / (inwards.var() * len(inwards))
-        drops = np.maximum(slopes, 0) * steps + (self.chord_rate * steps) ** 2
-        remaining = np.maximum(1 - drops / (edge[:, :1] ** 2 + 1e-20), 0)
-        return np.sqrt(remaining) * np.minimum(1, (self._tail + 1 - steps) / _LAST_FADE)
+        further, cosines = self._row.beyond(steps)
+        fades = np.maximum(slopes, 0) * -further  # and from here on in place, as it is larger than the rows
+        fades -= (self.chord_rate * further) ** 2
+        fades /= edge[..., :1] ** 2 + 1e-20
+        fades += 1
+        np.sqrt(np.maximum(fades, 0, out=fades), out=fades)
+        fades *= cosines * np.minimum(1, (self._tail + 1 - steps) / _LAST_FADE)
+        return fades
 
     def apply(
         self, images: NDArray, filtered: NDArray, view_weights: NDArray = _ONE, pixel_weights: NDArray = _ONE
@@ -131,7 +161,7 @@ class HilbertFilter(RampFilter):
         return 1 / (math.pi * (lags - 0.5))
 
     def _curvature(self, angles: NDArray) -> NDArray:
-        return 1 / np.sinc((angles - self._angle_step / 2) / math.pi)
+        return 1 / np.sinc((angles - self._row.angle_step / 2) / math.pi)
 
 
 class CentredHilbertFilter(RampFilter):

@@ -14,7 +14,7 @@ from volrecon._geometry.orbit import Orbit
 _WIDE = math.radians(4)  # half the cone; there FDK is about 7 HU too low in a ball of water
 _VERY_WIDE = math.radians(8)
 _WIDEST_FAN = math.radians(55)  # half of it
-_MARGIN = 4  # columns that the coarse views add to a side, if there are only few
+_MARGIN = 5  # columns that the coarse views add to a side, if there are only few
 
 
 class Advice(NamedTuple):
