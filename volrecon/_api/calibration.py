@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from volrecon._api.reconstruction import run_request
 from volrecon._api.reference import takes
 from volrecon._api.request import check_request
-from volrecon._checks.advice import KEY_OF, Advice, contradiction
+from volrecon._checks.advice import KEY_OF, Advice, disagreements
 from volrecon._checks.calibration import Calibration, fit_all
 from volrecon._drawing.preview import check_target, write_contact_sheet
 from volrecon._execution.progress import Progress, format_table
@@ -112,7 +112,7 @@ def _find(scan: ScanData, is_turned: bool = False) -> _Findings:
         findings.figures["axis_confidence"] = verdict.confidence(is_mended=False)
         return findings
     gross = [remedy for remedy in remedies if remedy.rivals or {"span", "unit"} & set(remedy.mistakes)]
-    findings.warnings += [finding.text for finding in (*(one.advised() for one in gross), *contradiction(verdict))]
+    findings.warnings += [finding.text for finding in (*(one.advised() for one in gross), *disagreements(verdict))]
     _add_estimates(findings, calibration, advice, is_mended=not gross)
     changes = {name: value for remedy in remedies for name, value in remedy.changes.items()}
     if "slant" in verdict.mistakes:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from volrecon._api.request import Reconstruction
 from volrecon._corrections.findings import Findings
+from volrecon._corrections.starvation import STARVATION
 from volrecon._errors import InputError
 from volrecon._execution.progress import Table, format_time
 from volrecon._execution.task import ITERATIONS, Reports
@@ -56,6 +57,8 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
     findings = Findings()
     for report in reports.values():
         findings.merge(report.findings)
+    if request.report.is_starved:  # the check has said so already
+        findings.cautions = [caution for caution in findings.cautions if caution != STARVATION]
     is_circle = isinstance(scan.geometry, Orbit) and not scan.geometry.is_helix
     return {
         "version": __version__,

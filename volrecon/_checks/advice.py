@@ -247,10 +247,19 @@ def about_path(verdict: Verdict, key: str) -> list[Finding]:
     return [Finding("geometry", (key,), True, text)] if found else []
 
 
-def contradiction(verdict: Verdict) -> list[Finding]:
-    text = (
-        f"opposite rays disagree (misfit {verdict.misfit:.2f}) under every geometry that was tried, so expect a "
-        "blurred volume. Check the angles, the beam and the order of the views; if the object moved, try "
-        'detector_shifts = "auto".'
-    )
-    return [Finding("geometry", ("angles",), True, text)] if verdict.is_contradicted else []
+def disagreements(verdict: Verdict, takes_shifts: bool = True) -> list[Finding]:
+    """What is left when the best pose is taken. A path that is given view by view has no detector_shifts."""
+    remedy = 'set detector_shifts = "auto"' if takes_shifts else "put each view's shift into its geometry"
+    if verdict.jitter:
+        text = (
+            f"the views jump on the detector, by roughly {verdict.jitter:.1f} pixels rms, so expect a blurred "
+            f"volume. If they are in the order of their angles, {remedy}."
+        )
+        return [Finding("geometry", ("detector_shifts",), True, text)]
+    if verdict.is_contradicted:
+        text = (
+            "opposite rays disagree under every geometry that was tried, so expect a blurred volume. Check the angles, "
+            f"the beam and the order of the views; if the object moved, {remedy}."
+        )
+        return [Finding("geometry", ("angles",), True, text)]
+    return []

@@ -10,6 +10,8 @@ _NOISES = 5.0  # median deviations, beyond which a pixel stands out
 _LEAST_SHARE = 0.01  # of the contrast, likewise
 _ZINGER_NOISES = 12.0
 _ZINGER_SHARE = 0.1
+_WIDEST_BORDER = 6  # a part of the columns
+_BORDER_SHARE = 0.1
 
 
 def remove_blemishes(images: NDArray) -> None:
@@ -32,3 +34,19 @@ def remove_blemishes(images: NDArray) -> None:
     inner = images[..., 1:-1]
     darker = np.minimum(images[..., :-2], images[..., 2:])
     np.copyto(inner, darker, where=darker - inner > max(_ZINGER_NOISES * noise, _ZINGER_SHARE * contrast))
+
+
+def lit_columns(images: NDArray) -> slice:
+    """Without those at either side that are always darker than some further in, as in a collimator's shadow."""
+    columns = images.shape[2]
+    profiles = images[:: max(1, len(images) // _PROBES)].mean(axis=1)
+    least = profiles.min(axis=0)
+    most = profiles.max(axis=0)
+    notable = _BORDER_SHARE * float(np.ptp(profiles[:, columns // _WIDEST_BORDER : -columns // _WIDEST_BORDER]))
+
+    def width(order: slice) -> int:
+        side = most[order][: columns // _WIDEST_BORDER + 1]
+        is_dark = least[order][0] > side.min() + notable
+        return int(np.argmax(side <= side.min() + notable / 4)) if is_dark else 0
+
+    return slice(width(np.s_[:]), columns - width(np.s_[::-1]))

@@ -32,7 +32,8 @@ class Evidence:
 
     def __init__(self, orbit: Orbit, sample: Sample) -> None:
         self.orbit = orbit
-        self.sample = sample
+        self.whole = sample
+        self.sample = sample.without_borders()
 
     def at(self, rows: int, columns: int, lines: int) -> Opposites:
         return Opposites(self.orbit, self.sample.smoothed(rows, columns), lines)
@@ -52,7 +53,7 @@ class Evidence:
     @cached_property
     def transposed(self) -> "Evidence":
         orbit = replace(self.orbit, rows=self.orbit.columns, columns=self.orbit.rows)
-        return Evidence(orbit, self.sample.transposed())
+        return Evidence(orbit, self.whole.transposed())
 
     def as_in(self, pose: Pose) -> "Evidence":
         return self.transposed if pose.is_transposed else self

@@ -111,6 +111,8 @@ class Guesses:
     def _other_spans(self, start: Pose, plain: Fit | None) -> list[Fit]:
         evidence = self.evidence
         coarse = evidence.coarse
+        if plain and self._is_wide(plain.pose) and evidence.motion_misfit(plain.pose) < FOLLOWED / 5:
+            return []  # the fit goes on from there
         starts = [replace(start, is_reversed=False, axis=self.stated.axis)]
         if abs(start.axis - self.stated.axis) > coarse.sample.bins[1] / 2:
             starts.append(replace(start, is_reversed=False))
@@ -125,7 +127,9 @@ class Guesses:
         for is_wide in (True, False):
             if kind := [pose for pose in overlapping if self._is_wide(pose) == is_wide]:
                 guess = evidence.settle(min(kind, key=evidence.motion_misfit), "span")
-                fits += [guess] if self._follows(guess.pose, FOLLOWED) else []
+                # A limited arc is a right scan too, and a little overlap is easily found by moving the axis as well.
+                is_safe = self._is_wide(guess.pose) or self._has_stated_axis(guess.pose) or self._is_refuted(plain)
+                fits += [guess] if is_safe and self._follows(guess.pose, FOLLOWED) else []
         # The two ends of any arc can be made to match by some span, so only that of a half turn is tried.
         ends = [pose for pose in poses if pose.span in usual and not evidence.has_overlap(pose)]
         if ends := [pose for pose in ends if coarse.has_pairs(pose) and abs(pose.span - 1) > _LEAST_SPAN_CHANGE]:
@@ -143,9 +147,13 @@ class Guesses:
         if evidence.moments and CLEARLY * evidence.moments.residual(pose.span) < evidence.moments.residual(1.0):
             return True
         # Any two views of one bead match about some axis.
-        is_stated_axis = abs(pose.axis - self.stated.axis) < evidence.coarse.sample.bins[1] / 4
-        is_contradicted = plain is not None and plain.misfit > GOOD_FIT and self._is_wide(plain.pose)
-        return is_stated_axis or is_contradicted
+        return self._has_stated_axis(pose) or self._is_refuted(plain)
+
+    def _has_stated_axis(self, pose: Pose) -> bool:
+        return abs(pose.axis - self.stated.axis) < self.evidence.coarse.sample.bins[1] / 4
+
+    def _is_refuted(self, plain: Fit | None) -> bool:
+        return plain is not None and self._is_wide(plain.pose) and self.evidence.motion_misfit(plain.pose) > FOLLOWED
 
     def _other_feeds(self, start: Pose) -> list[Fit]:
         orbit = self.evidence.orbit

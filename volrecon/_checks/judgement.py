@@ -28,6 +28,7 @@ class Judge:
     sampler: Sampler
     stated: Pose
     wanted: Sequence[Parameter] = ()
+    jitter: float = 0.0  # pixels rms
 
     def verdict(self, guess: Pose, as_given: Evidence) -> Verdict:
         evidence = self.evidence
@@ -40,6 +41,8 @@ class Judge:
         if "axis" in self.wanted or abs(pose.axis - stated_axis) > max(2 * errors["axis"], NOTABLE["axis"]):
             pose, errors["axis"], closer = self.exact_axis(pose, errors["axis"])
             scales += closer
+        if not evidence.has_overlap(pose):
+            errors["axis"] = math.hypot(errors["axis"], self.jitter / math.sqrt(2))  # two views have told it
         is_decided = misfit <= GOOD_FIT
         if "axis" not in self.wanted and is_decided and _is_misplaced(scales, pose, errors["axis"], stated_axis):
             mistakes.append("axis")
@@ -51,7 +54,9 @@ class Judge:
         for name in () if pose.is_transposed else self.wanted:
             as_stated = as_stated.with_value(name, pose[name])
         stated_misfit = as_given.misfit(as_stated) if mistakes else misfit
-        return Verdict(self.stated, pose, tuple(mistakes), errors, misfit, stated_misfit, is_contradicted, sees_motion)
+        return Verdict(
+            self.stated, pose, tuple(mistakes), errors, misfit, stated_misfit, is_contradicted, sees_motion, self.jitter
+        )
 
     def _is_contradicted(self, pose: Pose, misfit: float) -> bool:
         """Whether opposite rays disagree about both the fitted axis and the stated one."""
@@ -110,7 +115,8 @@ class Judge:
             if not change or name in self.wanted:
                 continue
             without = pose.with_value(name, self.stated[name])
-            is_sure = abs(change) > SURE * errors.get(name, 0.0) and self._pixels(name, change) > NOTABLE[name]
+            is_notable = self._pixels(name, change) > max(NOTABLE[name], self.jitter)
+            is_sure = is_notable and abs(change) > SURE * errors.get(name, 0.0)
             if is_good and is_sure and self._is_clearly_worse(without, pose, name):
                 mistakes.append(name)
                 continue
@@ -146,6 +152,9 @@ class Judge:
         for scale in (evidence.coarse, evidence.fine):
             better = scale.compare(pose)
             worse = scale.compare(other)
+            if mistake == "roll":
+                # It takes the corners out of the comparison, with whatever spoils them.
+                worse = scale.compare(other, scale.lines(pose)).within(better)
             # Other rays may be paired, so the differences themselves must grow as well as their share.
             if worse.misfit > CLEARLY * better.misfit and worse.residual > CLEARLY * better.residual:
                 return True
@@ -179,6 +188,7 @@ class Judge:
         sample = self.sampler.close_up(rows, bins, views, pose.span)
         if sample is None:
             return
+        sample = sample.without_borders()
         _, fine_columns, lines = FINE
         columns = sample.images.shape[2]
         for width in (columns // 4, columns // 2, columns):

@@ -64,6 +64,11 @@ class Agreement:
     def has_pairs(self) -> bool:
         return bool(self.counts.sum() >= _FEWEST_PAIRS)
 
+    def within(self, other: "Agreement") -> "Agreement":
+        """Only those rays that `other` has too."""
+        is_known = self.is_known & other.is_known
+        return Agreement(self.first * is_known, self.second * is_known, is_known, self.floor)
+
     def _by_level(self, values: NDArray) -> NDArray:
         return np.einsum("ldr,ldr->l", values, values).astype(float) / np.maximum(self.counts, 1)
 
@@ -127,6 +132,7 @@ class Opposites:
         self.sample = sample
         self._lines = lines
         self._is_flat = is_flat
+        self._compared: dict[Pose, Agreement] = {}
         self._pitch = sample.bins[1] * orbit.column_pitch
         self._floor = _FLOOR * float(sample.detail.mean()) + 1e-30
         self._reach = float(np.clip(0.75 * sample.step, _LEAST_REACH, _MOST_REACH))
@@ -257,7 +263,10 @@ class Opposites:
         return float(np.sum(shares**2 + (1 + shares) ** 2))
 
     def compare(self, pose: Pose, lines: Lines | None = None) -> Agreement:
-        lines = lines or self.lines(pose)
+        if lines is None:
+            if pose not in self._compared:
+                self._compared[pose] = self.compare(pose, self.lines(pose))
+            return self._compared[pose]
         first, has_first = self._measured(pose, lines, 1)
         second, has_second = self._measured(pose, lines, -1)
         is_known = has_first & has_second

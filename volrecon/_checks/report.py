@@ -19,6 +19,7 @@ class Report:
     findings: tuple[Finding, ...] = ()
     air: float | None = 0.0  # what the sides of a view show without an object; None if they cannot be trusted
     empty_views: tuple[int, ...] = ()
+    is_starved: bool = False
 
     @property
     def notes(self) -> list[str]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._checks.blemishes import remove_blemishes
+from volrecon._checks.blemishes import lit_columns, remove_blemishes
 from volrecon._corrections.findings import empty_views
 from volrecon._geometry.angles import find_arc
 from volrecon._geometry.boxes import ViewReader, runs
@@ -24,6 +24,7 @@ _WINDOW = 1.25 * TURN  # of a scan of several turns
 _FEWEST_IN_SAMPLE = 3  # views; one is predicted from two others
 _PROBES = 7  # views that show where along a helix the object is
 _WIDEST_STEP = math.radians(30)  # between views that follow each other round the circle
+_LARGEST = 1e9  # value, whose squares still add up in float32
 _SAME_ANGLE = 1e-6
 _JOINT_SPACING = math.radians(1.5)  # closer views would amplify noise where they are extrapolated
 LAG = 2  # samples between the two values whose difference is a slope
@@ -60,6 +61,11 @@ class Sample:
             ),
             bins=(self.bins[0] * row_bin, self.bins[1] * column_bin),
         )
+
+    def without_borders(self) -> "Sample":
+        lit = lit_columns(self.images)
+        origin = self.origin[0], self.origin[1] + lit.start * self.bins[1]
+        return replace(self, images=self.images[..., lit], origin=origin)
 
     def moving(self) -> "Sample":
         """Without what all the views share."""
@@ -145,7 +151,7 @@ def blurred(images: NDArray, axis: int) -> NDArray:
 def positions_of(orbit: Orbit) -> NDArray:
     """Each view's angle from the start of the arc, which runs on past a turn if the views do."""
     angles = orbit.angles
-    if not orbit.is_helix:
+    if len(angles) > 1 and not orbit.is_helix:
         unwrapped = np.unwrap(angles)
         steps = np.diff(unwrapped)
         is_in_order = np.abs(steps).max() < _WIDEST_STEP and (steps.min() >= 0 or steps.max() <= 0)
@@ -203,11 +209,11 @@ class Sampler:
             views = self._nearest(window, np.append(np.arange(start, end - spacing / 3, spacing), end))
         return self._read(views, slice(0, self._orbit.rows), self._bins)
 
-    def run(self) -> Sample | None:
+    def run(self, count: int = _VIEWS) -> Sample | None:
         """Whole views that follow each other."""
-        first = max(0, (len(self._window) - _VIEWS) // 2)
+        first = max(0, (len(self._window) - count) // 2)
         bins = _bin_for(self._orbit.rows, 2 * _SIDE), _bin_for(self._orbit.columns, 2 * _SIDE)
-        return self._read(self._window[first : first + _VIEWS], slice(0, self._orbit.rows), bins)
+        return self._read(self._window[first : first + count], slice(0, self._orbit.rows), bins)
 
     def close_up(self, rows: slice, bins: tuple[int, int], count: int, span: float) -> Sample | None:
         """Some rows in finer pixels, from two runs of closely spaced views that face each other."""
@@ -236,6 +242,7 @@ class Sampler:
         height = rows.stop - rows.start
         parts = runs(0, len(views), max(1, _PIECE // (height * self._orbit.columns)))
         images = np.concatenate([binned(self._reader[views[part], rows], *bins) for part in parts])
+        np.clip(images, -_LARGEST, _LARGEST, out=images)
         remove_blemishes(images)
         if self._shifts is not None:
             images = shifted(images, self._shifts[views] / bins)

@@ -14,10 +14,12 @@ from volrecon._checks.guesses import Guesses
 from volrecon._checks.judgement import Judge
 from volrecon._checks.pose import Parameter, Pose
 from volrecon._checks.sample import FEWEST_COLUMNS, FEWEST_VIEWS, Sampler, positions_of, shifted
-from volrecon._checks.verdict import CLEARLY, FOLLOWED, GROSSLY, Verdict
+from volrecon._checks.steadiness import RUN, unsteadiness
+from volrecon._checks.verdict import CLEARLY, FOLLOWED, GROSSLY, SURE, Verdict
 from volrecon._geometry.boxes import ViewReader
 from volrecon._geometry.orbit import TURN, Orbit
 
+_NOTABLE_JITTER = 0.5  # pixels rms
 # Degrees that were taken for radians:
 _LEAST_FALSE_SPAN = 90  # radians
 _LEAST_FALSE_STEP = math.radians(5)  # of a helix whose views agree
@@ -46,8 +48,14 @@ class Examination:
         assert self.sampler.overview is not None
         return Evidence(self.orbit, self.sampler.overview)
 
+    @cached_property
+    def _jitter(self) -> float:
+        run = self.sampler.run(RUN)
+        pixels = unsteadiness(run) if run else 0.0
+        return pixels if pixels > _NOTABLE_JITTER else 0.0
+
     def judge(self, pose: Pose, wanted: Sequence[Parameter] = ()) -> Judge:
-        return Judge(self.evidence.as_in(pose), self.sampler, self.stated, wanted)
+        return Judge(self.evidence.as_in(pose), self.sampler, self.stated, wanted, self._jitter)
 
     def verdict(self, wanted: Sequence[Parameter] = ()) -> Verdict:
         """The `wanted` parameters have no stated value, and are fitted in any case."""
@@ -71,6 +79,10 @@ class Examination:
             unpaired = Verdict(stated, stated, obstacle="no ray is measured twice")
             return moments.verdict(stated, wanted) if moments else unpaired
         verdict = self.judge(pose, wanted).verdict(pose, evidence)
+        if verdict.jitter and moments and not evidence.has_overlap(pose) and not pose.is_transposed:
+            # The two ends of a half turn have jumped too, and the moments are of all the views.
+            overall = replace(moments.verdict(stated, wanted), jitter=verdict.jitter)
+            return overall if overall.errors["axis"] < SURE * verdict.errors["axis"] and overall.is_decided else verdict
         is_sound = verdict.is_decided and not verdict.is_contradicted
         if is_sound and (evidence.as_in(pose).has_overlap(pose) or not guesses.is_unexplained(verdict.best)):
             return verdict

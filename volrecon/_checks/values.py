@@ -79,7 +79,8 @@ def _starved(is_dark: NDArray) -> list[Finding]:
     return _about_values(
         (),
         f"no photons reach {is_shadow.mean():.1%} of the pixels, behind the densest parts (photon starvation). Expect "
-        "streaks, and values that are too low there. Scan again with a higher voltage or a longer exposure.",
+        "streaks, and values that are too low there. "
+        "--metal reduces the streaks; a higher voltage or a longer exposure avoids them.",
     )
 
 
@@ -93,8 +94,8 @@ class Sides:
 
 def sides(integrals: NDArray, has_flats: bool, is_intensity: bool) -> Sides:
     """From line integrals [view, row, column]."""
-    _, rows, columns = integrals.shape
-    if columns < _STRIPS:
+    views, rows, columns = integrals.shape
+    if columns < _STRIPS or views < 2:
         return Sides(0.0, [])
     strips = binned(integrals, max(1, rows // 8), columns // _STRIPS)
     level = _air_level(strips)

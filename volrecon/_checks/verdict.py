@@ -31,6 +31,7 @@ class Verdict:
     stated_misfit: float = 1.0
     is_contradicted: bool = False  # the views disagree even under the best pose
     sees_motion: bool = False  # something in the views moves as the pose says, so the angles were tested too
+    jitter: float = 0.0  # the rms in pixels by which views jump, if that is enough to blur
     obstacle: str = "they show too little of an object"  # why nothing was decided, if so
 
     @property
@@ -43,6 +44,6 @@ class Verdict:
         A geometry that is left with a mistake gets at most its share of what the best one gets.
         """
         agreement = max(0.0, 1 - (1 - LOW_CONFIDENCE) * math.sqrt(self.misfit / GOOD_FIT))
-        if not is_mended or self.is_contradicted:
+        if not is_mended or self.is_contradicted or self.jitter:
             agreement *= min(LOW_CONFIDENCE, self.misfit / max(self.stated_misfit, 1e-30))
         return agreement / (1 + error**2)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from volrecon._checks.advice import MIRROR, Remedy, about_path, contradiction
+from volrecon._checks.advice import MIRROR, Remedy, about_path, disagreements
 from volrecon._checks.report import Finding, Report
 from volrecon._checks.search import Examination
 from volrecon._checks.verdict import Verdict
@@ -61,7 +61,7 @@ def check_geometry(scan: ScanData, options: CorrectionOptions, is_turned: bool =
     if applied:
         changes = {name: value for remedy in applied for name, value in remedy.changes.items()}
         scan = resolved.with_keys(**changes)
-    return Checked(scan, _report(verdict, [*findings, *contradiction(verdict)]), subject.examination)
+    return Checked(scan, _report(verdict, [*findings, *disagreements(verdict)]), subject.examination)
 
 
 def _check_path(scan: ScanData, options: CorrectionOptions) -> Checked:
@@ -70,9 +70,8 @@ def _check_path(scan: ScanData, options: CorrectionOptions) -> Checked:
     if subject:
         verdict = subject.examination.verdict()
         key = next(name for name in _PATH_KEYS if name in scan.keys)
-        return Checked(
-            scan, _report(verdict, [*about_path(verdict, key), *contradiction(verdict)]), subject.examination
-        )
+        findings = [*about_path(verdict, key), *disagreements(verdict, takes_shifts=False)]
+        return Checked(scan, _report(verdict, findings), subject.examination)
     circles = stacked_circles(scan.geometry) if isinstance(scan.geometry, FreePath) else []
     if not circles:
         return Checked(scan, Report("the geometry cannot be checked: its path is no circle or even helix"))

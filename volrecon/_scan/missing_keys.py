@@ -34,12 +34,11 @@ def _keys_that_fit(own: Contents, geometry: GeometrySource, fields: Mapping[str,
         return {}
     try:
         scan = ScanData.make(replace(own, keys={**own.keys, **_AS_COUNTS}), geometry, fields)
-        if resolve_air(scan).found_warnings:
-            return {}
         checked = check_geometry(scan, CorrectionOptions())
+        has_air = not resolve_air(checked.scan).found_warnings
     except InputError:
         return {}
-    if not (checked.examination and checked.examination.is_possible):
+    if not (has_air and checked.examination and checked.examination.is_possible):
         return {}
     if checked.examination.evidence.sample.all_means.mean() < _LEAST_SHADOW:
         return {}

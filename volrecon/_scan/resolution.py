@@ -99,7 +99,7 @@ def _find_pose(scan: ScanData, wanted: list[Parameter]) -> Found:
     warnings = []
     for name in wanted:
         error = verdict.errors.get(name, math.inf)
-        confidence = verdict.confidence(error=error * PIXELS_A_UNIT[name])
+        confidence = replace(verdict, jitter=0.0).confidence(error=error * PIXELS_A_UNIT[name])
         # What was found in views on their side is of no use to these.
         is_useful = (
             confidence > _USELESS_CONFIDENCE and verdict.misfit < _USELESS_FIT and not verdict.best.is_transposed

@@ -29,11 +29,12 @@ _NOTHING = 0.01  # a mean line integral
 
 def check_values(scan: ScanData, options: CorrectionOptions, report: Report, examination: Examination | None) -> Report:
     """Adds to the `report` on the geometry. The sample of its `examination` serves again."""
-    findings = _pixel_faults(scan, options)
+    saturation, starvation = _pixel_faults(scan, options)
+    findings = [*report.findings, *saturation, *starvation]
     reader = ForgivingViews(replace(scan.source, corrections=placing_corrections(scan, options)))
     count, rows, columns = reader.source.corrected_shape
     if examination and examination.is_possible:
-        sample = examination.evidence.sample
+        sample = examination.evidence.whole
         views = sample.all_views
         means = sample.all_means
         images = sample.images
@@ -59,7 +60,7 @@ def check_values(scan: ScanData, options: CorrectionOptions, report: Report, exa
         sides = values.sides(images, has_flats, scan.source.flat_field is not None)
         findings += sides.findings
         air = sides.air
-    return replace(report, findings=(*report.findings, *findings), air=air, empty_views=tuple(empty))
+    return replace(report, findings=tuple(findings), air=air, empty_views=tuple(empty), is_starved=bool(starvation))
 
 
 def _all_means(reader: ForgivingViews) -> NDArray:
@@ -68,8 +69,8 @@ def _all_means(reader: ForgivingViews) -> NDArray:
     return np.concatenate([reader[np.arange(count)[part], slice(0, rows)].mean(axis=(1, 2)) for part in parts])
 
 
-def _pixel_faults(scan: ScanData, options: CorrectionOptions) -> list[Finding]:
-    """From a few views as they are stored, thinned."""
+def _pixel_faults(scan: ScanData, options: CorrectionOptions) -> tuple[list[Finding], list[Finding]]:
+    """Saturation and starvation, from a few views as they are stored, thinned."""
     count, rows, columns = scan.shape
     top, bottom, left, right = (int(edge) for edge in options.crop or (0, rows, 0, columns))
     column_step = parts_in(right - left, _COLUMNS)
@@ -81,10 +82,10 @@ def _pixel_faults(scan: ScanData, options: CorrectionOptions) -> list[Finding]:
         [source.orientation.apply(source.images.read(np.array([view])))[part].copy() for view in views]
     )
     if (flat_field := source.flat_field) is None:
-        return values.clipped_integrals(pixels)
+        return [], values.clipped_integrals(pixels)
     dark = flat_field.dark[part]
     beam = flat_field.flats[0][part] - dark
     if is_auto(scan.keys.get("air_level")) and "flats" not in scan.contents.fields:
         beam = beam * np.nanmax(pixels - dark)
     with np.errstate(invalid="ignore", over="ignore"):
-        return [*values.saturation(pixels), *values.starvation(pixels - dark, beam)]
+        return values.saturation(pixels), values.starvation(pixels - dark, beam)
