@@ -118,11 +118,12 @@ def _phantom(rng, shape, size, height):
 
 def _physics(rng, traits, shape):
     """What a detector makes of exact line integrals."""
-    chances = {"beam hardening": 0.3, "rings": 0.3, "noise": 0.8}
+    chances = {"beam hardening": 0.3, "rings": 0.3, "noise": 0.8, "bad pixels": 0.15}
     traits += [name for name, chance in chances.items() if rng.random() < chance]
     hardening = rng.uniform(0.03, 0.1) * ("beam hardening" in traits)
     gains = rng.normal(0, rng.uniform(0.002, 0.01), shape[1:]) * ("rings" in traits)
     photons = 10 ** rng.uniform(3, 6)
+    bad_column = rng.integers(shape[2])
     noise_seed = rng.integers(2**32)
 
     def measure(exact):
@@ -130,6 +131,9 @@ def _physics(rng, traits, shape):
         if "noise" in traits:
             counts = np.random.default_rng(noise_seed).poisson(photons * np.exp(-values))
             values = -np.log(np.maximum(counts, 1) / photons)
+        if "bad pixels" in traits:
+            values[..., bad_column] += 0.3
+            values[np.random.default_rng(noise_seed).random(shape) < 1e-4] = -1  # zingers
         return values.astype(np.float32)
 
     return measure
