@@ -1,5 +1,7 @@
 """The check before a reconstruction, on exact scans with one planted mistake or none."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import (
@@ -25,6 +27,7 @@ import volrecon
 from volrecon._cli.main import main
 from volrecon._options.groups import CorrectionOptions
 from volrecon._scan.checking import check_scan
+from volrecon._scan.data import ScanData
 from volrecon._scan.scan import data_of
 
 PHANTOM = lumpy(28, seed=1, length=45)
@@ -104,6 +107,38 @@ def test_a_reversed_rotation_and_flipped_columns_are_named(name):
     backwards = {**keys, "angles": -keys["angles"], "feed_per_turn": -keys.get("feed_per_turn", 0)}
     assert "angles" in named(views, backwards)
     assert "flip_columns" in named(views[..., ::-1], keys)
+
+
+def from_a_header(views, keys, *unconfirmed):
+    """As a reader gives a scan, some of whose signs no real scan has confirmed."""
+    contents = data_of(volrecon.Scan(views, keys)).contents
+    return check_scan(ScanData.make(replace(contents, unconfirmed=list(unconfirmed)), None, {}), CorrectionOptions())
+
+
+@pytest.mark.parametrize("name", ["short fan", "cone"])
+def test_a_vendors_unconfirmed_direction_and_offset_are_replaced(name):
+    views, keys = measured(name, detector_offset=[0, 5])
+    result = from_a_header(
+        views, {**keys, "angles": -keys["angles"], "detector_offset": [0, -5]}, "angles", "detector_offset"
+    )
+    assert result.report.warnings == []
+    assert result.scan.keys["angles"] == pytest.approx(keys["angles"])
+    assert result.scan.keys["axis_column"] == pytest.approx(29, abs=0.1)
+
+
+def test_a_doubt_about_the_direction_does_not_reach_the_span():
+    views, keys = measured("fan")
+    result = from_a_header(views, {**keys, "angles": keys["angles"] * 1.1}, "angles")
+    assert result.scan.keys["angles"] == pytest.approx(keys["angles"] * 1.1)
+    assert "multiply the angles" in result.report.warnings[0].lower()
+
+
+def test_a_vendors_unconfirmed_shifts_get_the_signs_that_fit():
+    shifts = np.random.default_rng(1).normal(0, 2, (120, 2))
+    views, keys = measured("cone", detector_shifts=shifts)
+    result = from_a_header(views, {**keys, "detector_shifts": shifts * [1, -1]}, "detector_shifts")
+    assert result.scan.keys["detector_shifts"] == pytest.approx(shifts)
+    assert result.report.warnings == []
 
 
 def test_flipped_rows_and_a_reversed_feed_are_named():

@@ -69,12 +69,15 @@ class Advice:
             return round(pose.axis + (0 if pose.is_transposed else self.first_column), 2)
         return round(pose[name], 3) if name in ("roll", "slant") else shown(pose[name])
 
-    def remedies(self) -> list[Remedy]:
-        """The first that covers a mistake is the one given."""
+    def remedies(self, doubts_signs: bool = False) -> list[Remedy]:
+        """The first that covers a mistake is the one given.
+
+        Flipped columns explain a reversed rotation and a mirrored axis at once, unless one `doubts_signs` of both.
+        """
         chosen: list[Remedy] = []
         left = set(self.verdict.mistakes)
         for remedy in self._candidates(self.verdict.mistakes):
-            if left >= set(remedy.mistakes):
+            if left >= set(remedy.mistakes) and not (doubts_signs and remedy.mistakes == ("direction", "axis")):
                 chosen.append(remedy)
                 left -= set(remedy.mistakes)
         return chosen

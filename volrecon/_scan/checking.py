@@ -51,8 +51,9 @@ def check_geometry(scan: ScanData, options: CorrectionOptions, is_turned: bool =
     if verdict.best.is_transposed and not is_turned and _may_turn(scan, options, verdict):
         return _turned(scan, options, verdict)
 
-    remedies = subject.advice(verdict).remedies()
-    roll = subject.advice(verdict).roll_about_stated_axis()
+    advice = subject.advice(verdict)
+    remedies = advice.remedies(doubts_signs=_is_assumed(scan, "angles") and _is_assumed(scan, "axis_column"))
+    roll = advice.roll_about_stated_axis()
     if roll and not _is_assumed(scan, "axis_column") and _may_apply(scan, resolved, roll, verdict):
         remedies = [*(remedy for remedy in remedies if not set(remedy.mistakes) & set(roll.mistakes)), roll]
     applied = [remedy for remedy in remedies if _may_apply(scan, resolved, remedy, verdict)]
