@@ -11,6 +11,7 @@ from volrecon._corrections.flat_times import InterpolateFlats
 from volrecon._corrections.hardening import Polynomial, WaterSpectrum
 from volrecon._corrections.hounsfield import Hounsfield
 from volrecon._corrections.intensities import FlatField
+from volrecon._corrections.materials import Bone, Metal
 from volrecon._corrections.outliers import Outliers
 from volrecon._corrections.paganin import Paganin
 from volrecon._corrections.preprocess import Preprocess
@@ -36,6 +37,8 @@ CORRECTIONS: list[type[Correction]] = [
     Crop,
     Binning,
     Hounsfield,
+    Metal,
+    Bone,
 ]
 
 
@@ -46,18 +49,16 @@ class Chain:
     corrections: Sequence[Correction] = (Repair(),)
     shape: Shape | None = None  # of the views as the last leaves them
     water: float | None = None
-    measured: Geometry | None = None
 
     @classmethod
     def make(cls, options: CorrectionOptions, scan: ScanFacts) -> "Chain":
         corrections = []
-        measured = scan.geometry
         for kind in CORRECTIONS:
             if kind.is_wanted(options):
                 correction = kind.make(options, scan)
                 scan = replace(scan, geometry=correction.geometry(scan.geometry), water=correction.water(scan.water))
                 corrections.append(correction)
-        return cls(corrections, scan.geometry.shape, scan.water, measured)
+        return cls(corrections, scan.geometry.shape, scan.water)
 
     def __iter__(self) -> Iterator[Correction]:
         return iter(self.corrections)
@@ -86,10 +87,8 @@ class Chain:
     def units(self) -> str:
         return next((correction.units for correction in self if correction.units), "1/mm")
 
-    def surveys(self, geometry: Geometry | None = None) -> list[Stage]:
+    def surveys(self, geometry: Geometry) -> list[Stage]:
         """For the scan's `geometry` as measured, with its axis found."""
-        geometry = geometry or self.measured
-        assert geometry is not None
         stages: list[Stage] = []
         for correction in self:
             stages += correction.surveys(geometry)

@@ -1,4 +1,4 @@
-"""Beam hardening in water.
+"""Beam hardening in water and in bone.
 
 A ray with the ideal line integral p measures -ln(sum of share(E) exp(-p mu(E) / mu(mean energy))) over the energies E.
 """
@@ -34,18 +34,50 @@ _WATER = {
     800: 0.07865,
     1000: 0.07072,
 }
+# The same for cortical bone (ICRU 44).
+_BONE = {
+    5: 191.7,
+    6: 117.1,
+    8: 53.23,
+    10: 28.51,
+    15: 9.032,
+    20: 4.001,
+    30: 1.331,
+    40: 0.6655,
+    50: 0.4242,
+    60: 0.3148,
+    80: 0.2229,
+    100: 0.1855,
+    150: 0.1480,
+    200: 0.1309,
+    300: 0.1113,
+    400: 0.09908,
+    500: 0.09022,
+    600: 0.08332,
+    800: 0.07308,
+    1000: 0.06566,
+}
+_BONE_DENSITY = 1.92  # g/cm^3
 _MM_A_CM = 10
 _NEGLIGIBLE = 1e-7  # of the greatest weight
 _CURVE_POINTS = 4000
 _CURVE_RANGE = (-2.0, 60.0)  # of ideal line integrals
 
 
-def water_attenuation(energies: NDArray | float) -> NDArray:
-    """In 1/mm at energies in keV."""
+def _attenuation(table: dict[int, float], energies: NDArray | float) -> NDArray:
     from scipy.interpolate import PchipInterpolator
 
-    log_log = PchipInterpolator(np.log(list(_WATER)), np.log(list(_WATER.values())))
+    log_log = PchipInterpolator(np.log(list(table)), np.log(list(table.values())))
     return np.exp(log_log(np.log(energies))) / _MM_A_CM
+
+
+def water_attenuation(energies: NDArray | float) -> NDArray:
+    """In 1/mm at energies in keV."""
+    return _attenuation(_WATER, energies)
+
+
+def _bone_attenuation(energies: NDArray | float) -> NDArray:
+    return _BONE_DENSITY * _attenuation(_BONE, energies)
 
 
 @dataclass(frozen=True)
@@ -73,6 +105,25 @@ class Spectrum:
     def water(self) -> float:
         """The attenuation of water at the mean energy, to which ideal line integrals refer."""
         return float(water_attenuation(self.mean_energy))
+
+    @property
+    def bone(self) -> float:
+        """The same for compact bone."""
+        return float(_bone_attenuation(self.mean_energy))
+
+    def bone_errors(self, softened: NDArray, excesses: NDArray) -> NDArray:
+        """By how much `soften` overshoots, [excess, softened], where bone takes the place of water.
+
+        Of the ideal line integral, the excess is the part that the bone has beyond that water.
+        """
+        energies = np.array(self.energies)
+        water = water_attenuation(energies)
+        excess_rates = (_bone_attenuation(energies) - water) / (self.bone - self.water)
+        through_water = np.exp(-softened[:, None] * water / self.water) * self.shares
+        signals = np.exp(-excesses[:, None] * excess_rates) @ through_water.T
+        found = self.soften(-np.log(np.maximum(signals, np.finfo(float).tiny)))
+        errors = found - softened - excesses[:, None]
+        return np.array([np.interp(softened, *pair) for pair in zip(found, errors, strict=True)], np.float32)
 
     @cached_property
     def _curve(self) -> tuple[NDArray, NDArray]:
