@@ -71,6 +71,8 @@ def reconstruct(
     binning: "int | Numbers | None" = None,
     extend_views: float | None = None,
     hounsfield: bool | float = False,
+    metal: bool | float = False,
+    bone: bool = False,
     check: bool = True,
     strict: bool = False,
     client: "Client | None" = None,

@@ -25,9 +25,10 @@ from volrecon._formats.location import Location
 from volrecon._formats.volume import AXES
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.vectors import Geometry
+from volrecon._methods.materials import plan_with_materials
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._methods.registry import METHODS, MethodOptions, check_settings
-from volrecon._methods.selection import Choice, choose, plan_method
+from volrecon._methods.selection import Choice, choose
 from volrecon._options import kinds
 from volrecon._options.declaration import checked, options_of
 from volrecon._options.groups import CheckOptions, CorrectionOptions, GridOptions, Settings
@@ -227,7 +228,7 @@ def _look(source: ViewSource, view: int) -> NDArray:
 
 def _planned(request: Request, scan: ScanData, grid: GridRequest, warnings: list[str]) -> Reconstruction:
     geometry = request.corrections.geometry(scan.geometry)
-    plan = plan_method(request.method.name, geometry, grid, request.settings)
+    plan = plan_with_materials(request.method.name, geometry, grid, request.settings, request.corrections)
     return Reconstruction(
         request, scan, geometry, plan, [*scan.warnings, *request.report.warnings, *warnings, *plan.warnings]
     )

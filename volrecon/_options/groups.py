@@ -180,6 +180,16 @@ class CorrectionOptions:
         label="the attenuation of water",
         is_bare=True,
     )
+    metal: float = option(
+        False,
+        kinds.Number(),
+        "reduce the streaks of metal, which is what attenuates more than THRESHOLD per mm, or in HU if that is 100 or "
+        "more (default: 5 times the main material)",
+        "THRESHOLD",
+        label="the metal threshold",
+        is_bare=True,
+    )
+    bone: bool = option(False, kinds.Flag(), "undo the beam hardening of bone as well; needs the spectrum")
 
 
 @dataclass(frozen=True)
