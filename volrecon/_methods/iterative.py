@@ -20,11 +20,14 @@ from volrecon._methods.selection import choose, plan_method
 from volrecon._methods.solvers import START, Art, Cgls, Mlem, Sart, Solver, TotalVariation
 from volrecon._methods.spaces import Measured, Result
 from volrecon._methods.system import System
+from volrecon._methods.weighted_tv import FixedTotalVariation, WeightedTotalVariation
 from volrecon._options.groups import Settings
 from volrecon._stage import Cost, Inputs, Stage
 
 _VIEWS_A_SUBSET = 12
 _FEWEST_SUBSETS = 8  # unless that would leave one with a single view
+_FEWEST_VIEWS_WITH_MOMENTUM = 6  # in a subset
+_MOST_SUBSETS_WITH_MOMENTUM = 12
 _NOTABLE_OFFSET = 0.1  # of the detector's short side; beyond it an object is expected to cross an edge
 
 
@@ -58,7 +61,20 @@ art = partial(plan, Art)
 sart = partial(plan, Sart)
 cgls = partial(plan, Cgls)
 mlem = partial(plan, Mlem)
-total_variation = partial(plan, TotalVariation)
+
+
+def total_variation(geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
+    if not settings.regularization:
+        subsets = settings.subsets or _subsets_with_momentum(geometry.shape[0])
+        return plan(WeightedTotalVariation, geometry, request, replace(settings, subsets=subsets))
+    if settings.smoothing != Settings.smoothing:
+        raise InputError("smoothing scales the strength that tv finds, and regularization replaces it. Give one.")
+    return plan(FixedTotalVariation if settings.subsets > 1 else TotalVariation, geometry, request, settings)
+
+
+def _subsets_with_momentum(views: int) -> int:
+    """Momentum adds up the errors of subsets, so there are fewer than os-sart has."""
+    return max(1, min(views // _FEWEST_VIEWS_WITH_MOMENTUM, _MOST_SUBSETS_WITH_MOMENTUM))
 
 
 class _Start(Stage):

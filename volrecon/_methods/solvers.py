@@ -31,20 +31,20 @@ _SLOPES = ("slope 0", "slope 1", "slope 2")  # the duals of the differences alon
 _GOLDEN_SECTION = 0.382
 
 
-def _square(values: NDArray) -> float:
+def square(values: NDArray) -> float:
     return float(np.einsum("ijk,ijk->", values, values, dtype=np.float64))
 
 
-def _over(numerator: NDArray, denominator: NDArray, least: float = 0.0, otherwise: float = 0.0) -> NDArray:
+def over(numerator: NDArray | np.float32, denominator: NDArray, least: float = 0.0, otherwise: float = 0.0) -> NDArray:
     quotient = np.full(denominator.shape, otherwise, np.float32)
     return np.divide(numerator, denominator, out=quotient, where=denominator > least)
 
 
-def _zeros(box: Box) -> Tiles:
+def zeros(box: Box) -> Tiles:
     return [np.zeros(shape_of(box), np.float32)], ()
 
 
-def _residual(squares: float, state: State) -> float:
+def relative_residual(squares: float, state: State) -> float:
     """|b - A x| / |b|."""
     return math.sqrt(squares / state.numbers["energy"])
 
@@ -88,16 +88,16 @@ class Solver(Loop):
 
     def _weights(self, box: Box) -> Tiles:
         weight = self.system.transposed(None, self._all, box)
-        return [weight], (float(weight.sum(dtype=float)), _square(weight))
+        return [weight], (float(weight.sum(dtype=float)), square(weight))
 
     def _lengths(self, lengths: NDArray, measured: NDArray) -> Tiles:
         lengths[lengths < self._grazing] = 0
         along = float((lengths * np.abs(measured)).sum(dtype=float))
-        return [lengths], (_square(measured), along)
+        return [lengths], (square(measured), along)
 
     def _first(self, usual_value: float, box: Box, start: Array | None) -> Tiles:
         if start is None:
-            return _zeros(box)
+            return zeros(box)
         ys, xs, zs = box
         voxels = np.ascontiguousarray(start[zs, ys, xs].transpose(1, 2, 0))
         return [np.maximum(voxels, self._floor)], ()
@@ -118,18 +118,18 @@ class Sart(Solver):
             update = partial(self._update, part, state.numbers["usual weight"])
             (x,), _ = run(VOXELS, update, [errors, x, old["weight"]], 1)
             squares += sums[0]
-        return State({**old, "x": x}, state.numbers), _residual(squares, state)
+        return State({**old, "x": x}, state.numbers), relative_residual(squares, state)
 
     def _compare(self, projected: NDArray, measured: NDArray, lengths: NDArray) -> Tiles:
         errors = measured - projected
-        return [_over(errors, lengths)], (_square(errors),)
+        return [over(errors, lengths)], (square(errors),)
 
     def _mean_error(
         self, part: slice, usual: float, box: Box, errors: Array, weight: Array, otherwise: float = 0.0
     ) -> NDArray:
         """C A' errors, for the views `part`."""
         weights = weight[box] if part == self._all else self.system.transposed(None, part, box)
-        return _over(self.system.transposed(errors, part, box), weights, _LEAST_WEIGHT * usual, otherwise)
+        return over(self.system.transposed(errors, part, box), weights, _LEAST_WEIGHT * usual, otherwise)
 
     def _update(self, part: slice, usual: float, box: Box, errors: Array, x: Array, weight: Array) -> Tiles:
         step = self.settings.relaxation * self._mean_error(part, usual, box, errors, weight)
@@ -145,8 +145,8 @@ class Mlem(Sart):
         return [np.maximum(voxels, np.float32(least))], ()
 
     def _compare(self, projected: NDArray, measured: NDArray, lengths: NDArray) -> Tiles:
-        ratios = _over(np.maximum(measured, 0), projected, _LEAST_PROJECTION)
-        return [ratios], (_square(measured - projected),)
+        ratios = over(np.maximum(measured, 0), projected, _LEAST_PROJECTION)
+        return [ratios], (square(measured - projected),)
 
     def _update(self, part: slice, usual: float, box: Box, errors: Array, x: Array, weight: Array) -> Tiles:
         voxels = x[box] * self._mean_error(part, usual, box, errors, weight, otherwise=1.0)
@@ -182,13 +182,13 @@ class Cgls(Solver):
         momentum = steepness / before if before else 0.0
         (direction,), _ = run(VOXELS, partial(self._moved, momentum), [gradient, old["direction"]], 1)
         arrays = {**old, "x": x, "errors": errors, "direction": direction}
-        return State(arrays, {**state.numbers, "steepness": steepness}), _residual(squares, state)
+        return State(arrays, {**state.numbers, "steepness": steepness}), relative_residual(squares, state)
 
     def _errors(self, projected: NDArray, measured: NDArray) -> Tiles:
         return [measured - projected], ()
 
     def _kept(self, values: NDArray) -> Tiles:
-        return [values], (_square(values),)
+        return [values], (square(values),)
 
     def _gradient(self, box: Box, errors: Array) -> Tiles:
         return self._kept(self.system.transposed(errors, self._all, box))
@@ -209,8 +209,8 @@ class TotalVariation(Solver):
 
     def start(self, run: Runner, inputs: Inputs) -> State:
         state = super().start(run, inputs)
-        (rays,), _ = run(RAYS, _zeros, [], 1)
-        (voxels,), _ = run(VOXELS, _zeros, [], 1)
+        (rays,), _ = run(RAYS, zeros, [], 1)
+        (voxels,), _ = run(VOXELS, zeros, [], 1)
         slopes = dict.fromkeys(_SLOPES, voxels)
         return State({**state.arrays, "ahead": state.arrays["x"], "rays": rays, **slopes}, state.numbers)
 
@@ -225,12 +225,12 @@ class TotalVariation(Solver):
         slopes, _ = run(VOXELS, partial(self._slope_duals, balance, strength), [old["ahead"], *old_slopes], 3)
         (x, ahead), _ = run(VOXELS, partial(self._primal, balance), [rays, old["x"], old["weight"], *slopes], 2)
         arrays = {**old, "x": x, "ahead": ahead, "rays": rays, **dict(zip(_SLOPES, slopes, strict=True))}
-        return State(arrays, numbers), _residual(squares, state)
+        return State(arrays, numbers), relative_residual(squares, state)
 
     def _ray_duals(self, projected: NDArray, measured: NDArray, lengths: NDArray, duals: NDArray) -> Tiles:
         errors = projected - measured
-        moved = duals + _DUAL_STEP * _over(errors, lengths)
-        return [moved / (1 + _DUAL_STEP)], (_square(errors),)
+        moved = duals + _DUAL_STEP * over(errors, lengths)
+        return [moved / (1 + _DUAL_STEP)], (square(errors),)
 
     def _difference(self, array: Array, box: Box, axis: int, is_forward: bool) -> NDArray:
         """The forward difference, which is zero at the far end, or minus its transpose."""
@@ -283,7 +283,7 @@ class Art(Solver):
 
     def iterate(self, run: Runner, inputs: Inputs, state: State) -> tuple[State, float]:
         (x,), (squares,) = run(VOXELS, self._sweep, [state.arrays["x"], inputs[MEASURED]], 1)
-        return State({**state.arrays, "x": x}, state.numbers), _residual(squares, state)
+        return State({**state.arrays, "x": x}, state.numbers), relative_residual(squares, state)
 
     def rays(self) -> tuple[NDArray, NDArray]:
         """As the kernel takes them, and their order.
