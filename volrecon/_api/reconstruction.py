@@ -52,6 +52,7 @@ def reconstruct(
     relaxation: float | None = None,
     non_negative: bool | None = None,
     subsets: int | None = None,
+    smoothing: float | None = None,
     regularization: float | None = None,
     kernel: str | None = None,
     kernel_window: str | None = None,

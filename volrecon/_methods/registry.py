@@ -1,7 +1,7 @@
 """The methods by name. Each is loaded when it is used, so that `--help` can read this table at once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 from volrecon._errors import InputError
@@ -31,6 +31,7 @@ _FILTERING = (*_WINDOWED, "interpolation")
 _HELICAL = (*_FILTERING, "slice_thickness")
 _FOURIER = (*_WINDOWED, "slice_thickness")
 _RELAXING = ("relaxation", "non_negative")
+_TV = ("smoothing", "regularization", "non_negative", "subsets")
 _RBF = ("kernel", "kernel_window", "kernel_shape", "regularization")
 
 
@@ -42,6 +43,7 @@ class Method:
     defaults: Mapping[str, object] = field(default_factory=dict)  # in place of those of Settings
     is_analytic: bool = True
     is_suggested: bool = True  # in place of a method that does not suit a scan
+    implied: Mapping[str, Mapping[str, object]] = field(default_factory=dict)  # other defaults, if a setting is given
 
 
 def _iterative(solver: str, *options: str, scans: tuple[ScanKind, ...] = tuple(ScanKind), **defaults: object) -> Method:
@@ -69,8 +71,9 @@ METHODS = {
     "os-sart": _iterative("sart", *_RELAXING, "subsets", iterations=10, subsets=0),  # 0 leaves it to the method
     "cgls": _iterative("cgls", iterations=20),
     "mlem": _iterative("mlem", "subsets", iterations=50),
-    "tv": _iterative(
-        "total_variation", "regularization", "non_negative", iterations=100, regularization=0.005, non_negative=True
+    "tv": replace(
+        _iterative("total_variation", *_TV, iterations=30, subsets=0, non_negative=True),
+        implied={"regularization": {"iterations": 100, "subsets": 1}},
     ),
     "rbf": Method(
         "rbf.plan", _PLANAR_CIRCLE + _FREE_PATH, _RBF, {"regularization": 0.1}, is_analytic=False, is_suggested=False
@@ -101,5 +104,8 @@ def check_settings(name: str, given: Mapping[str, object]) -> Settings:
             others = " or ".join(methods_with(setting)[:6])
             raise InputError(f"{name} has no option '{setting.replace('_', '-')}'. Leave it out, or use {others}.")
     settings = checked(Settings, chosen)
-    defaults = {setting: value for setting, value in METHODS[name].defaults.items() if setting not in chosen}
+    defaults = dict(METHODS[name].defaults)
+    for setting in chosen:
+        defaults.update(METHODS[name].implied.get(setting, {}))
+    defaults = {setting: value for setting, value in defaults.items() if setting not in chosen}
     return Settings(**{**vars(settings), **defaults})

@@ -102,9 +102,15 @@ class Settings:
     )
     non_negative: bool | None = option(None, kinds.Switch(), "keep every voxel at or above 0")
     subsets: int = option(
-        1, kinds.Count(), "groups of views that are used in turn; os-sart makes one for 12 views", "N"
+        1, kinds.Count(), "groups of views that are used in turn; os-sart makes one for 12 views, and tv up to 12", "N"
     )
-    regularization: float = option(0.0, kinds.Number(), "the weight of smoothness, on the scan's own scale", "SHARE")
+    smoothing: float = option(1.0, kinds.Number(), "times the strength that the measured noise calls for", "FACTOR")
+    regularization: float = option(
+        0.0,
+        kinds.Number(),
+        "a fixed weight of smoothness, on the scan's own scale; tv then makes 100 passes and ignores the noise",
+        "SHARE",
+    )
     kernel: str = option("gaussian", kinds.Word(RBF_KERNELS), "the radial kernel", "NAME")
     kernel_window: str = option("truncation", kinds.Word(RBF_WINDOWS), "what confines the ridges", "NAME")
     kernel_shape: float = option(
