@@ -67,7 +67,7 @@ def project(phantom, keys, detector):
 @functools.lru_cache(maxsize=4)
 def _projections(description):
     phantom, keys, detector = pickle.loads(description)
-    count = len(keys["vectors"] if "vectors" in keys else keys["angles"])
+    count = len(next(keys[name] for name in ("vectors", "matrices", "angles") if name in keys))
     geometry = build_geometry(keys, (count, *detector))
     views = np.empty(geometry.shape, np.float32)
     for part in runs(0, count, max(1, 2**14 // views[0].size)):  # small views together, for fewer calls

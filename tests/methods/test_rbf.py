@@ -64,5 +64,5 @@ def test_scattered_rays():
 
 
 def test_too_many_rays_are_refused_at_once():
-    with pytest.raises(volrecon.InputError, match=r"at most 6,000 rays.*Use tv"):
+    with pytest.raises(volrecon.InputError, match=r"at most 6,000 rays.*Use .*tv"):
         reconstruct(volrecon.Scan(np.zeros((180, 1, 128)), parallel(circle(180, 180))), method="rbf")

@@ -57,7 +57,8 @@ def test_small_faults_are_honoured(method, shape, fault):
     views = project(phantom, keys_of(vectors, detector=shape), detector)
     honoured = reconstruct(volrecon.Scan(views, keys_of(vectors, detector=shape)), **GRID)
     perfect, ignored = (
-        reconstruct(volrecon.Scan(data, keys), **GRID) for data in (project(phantom, keys, detector), views)
+        reconstruct(volrecon.Scan(data, keys), check=False, **GRID)
+        for data in (project(phantom, keys, detector), views)
     )
     assert honoured.record["method"] == method
     assert relative(honoured, perfect) < min(0.004, relative(ignored, perfect) / 2.5)
@@ -74,7 +75,7 @@ def test_a_detector_on_its_side_and_shuffled_views(method):
 
 def test_a_saddle_is_no_circle():
     vectors = volrecon.paths.saddle(60, source_to_axis=100, source_to_detector=200, pixel_size=2, height=60)
-    with pytest.raises(volrecon.InputError, match=r"neither a circle nor a helix.*Use grangeat"):
+    with pytest.raises(volrecon.InputError, match=r"neither a circle nor a helix.*Use os-sart"):
         reconstruct(volrecon.Scan(np.zeros((60, 32, 32)), keys_of(vectors)), method="fdk")
 
 

@@ -100,6 +100,7 @@ def _find(scan: ScanData, is_turned: bool = False) -> _Findings:
         findings.warnings += air.warnings
     if "detector_shifts" in scan.unknown:
         findings.scan = resolution.resolve(scan)
+    resolution.check_unit(scan)
     subject = Subject.of(findings.scan)
     check_orbit(replace(subject.examination.orbit, column_offset=0.0))
     calibration = fit_all(subject.examination)

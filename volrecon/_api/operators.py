@@ -42,14 +42,14 @@ def projector(
     def forward(volume: NDArray) -> NDArray:
         voxels = np.reshape(volume, engine.grid.shape).transpose(1, 2, 0)
         projections = np.zeros((len(views), geometry.columns, geometry.rows), np.float32)
-        for block in engine.blocks(views):
+        for block in engine.blocks():
             engine.forward(voxels[block], block, views, projections)
         return projections.swapaxes(1, 2).ravel()
 
     def transpose(projections: NDArray) -> NDArray:
         data = np.ascontiguousarray(np.reshape(projections, scan.shape).swapaxes(1, 2), np.float32)
         voxels = np.empty(engine.volume_shape, np.float32)
-        for block in engine.blocks(views):
+        for block in engine.blocks():
             voxels[block] = engine.transpose(data, views, block)
         return voxels.transpose(2, 0, 1).ravel()
 

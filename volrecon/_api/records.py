@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from volrecon._api.request import Reconstruction
+from volrecon._api.request import Reconstruction, Request
 from volrecon._corrections.findings import Findings
 from volrecon._corrections.starvation import STARVATION
 from volrecon._errors import InputError
@@ -18,6 +18,8 @@ from volrecon._formats.volume import AXES, Volume, describe_grid, describe_volum
 from volrecon._formats.zarr_scan import plain_keys
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry, frames
+from volrecon._methods.registry import METHODS, ScanKind
+from volrecon._methods.selection import kind_of
 from volrecon._scan.normalisation import spread_views
 from volrecon._stage import VOLUME
 from volrecon._version import __version__
@@ -60,6 +62,7 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
     if request.report.is_starved:  # the check has said so already
         findings.cautions = [caution for caution in findings.cautions if caution != STARVATION]
     is_circle = isinstance(scan.geometry, Orbit) and not scan.geometry.is_helix
+    residuals = reports[ITERATIONS].residuals if ITERATIONS in reports else []
     return {
         "version": __version__,
         "input": scan.label,
@@ -84,15 +87,20 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
         "warnings": [
             *reconstruction.warnings,
             *findings.warnings(
-                reconstruction.plan.outer_edges, request.report.air, request.report.empty_views, is_circle
+                reconstruction.plan.outer_edges,
+                request.report.air,
+                request.report.empty_views,
+                is_circle,
+                _truncation_remedy(request),
             ),
             *_coverage_warnings(reconstruction, reports),
+            *reconstruction.plan.residual_warnings(residuals),
         ],
         "check": request.report.record(),
         "uncovered_voxels": reports[VOLUME].uncovered,
         "estimated_voxels": reconstruction.plan.estimated_voxels,
         "repaired_pixels": findings.repaired_pixels,
-        "residuals": reports[ITERATIONS].residuals if ITERATIONS in reports else [],
+        "residuals": residuals,
         "bad_views": findings.bad_views,
         "seconds": round(time.perf_counter() - request.started, 3),
         "stages": {
@@ -101,6 +109,14 @@ def volume_record(reconstruction: Reconstruction, reports: Reports) -> dict[str,
         },
         "sketch": _sketch(reconstruction.geometry, findings),
     }
+
+
+def _truncation_remedy(request: Request) -> str:
+    name = request.method.name
+    if "extend_views" in METHODS[name].options:
+        return "" if request.settings.extend_views else " --extend-views makes a better guess."
+    method = "helical-hybrid" if name == "katsevich" else "An analytic method"
+    return f" {method} with --extend-views makes a better guess."
 
 
 def _coverage_warnings(reconstruction: Reconstruction, reports: Reports) -> list[str]:
@@ -113,7 +129,10 @@ def _coverage_warnings(reconstruction: Reconstruction, reports: Reports) -> list
         )
     if not (request.grid.is_placed and report.uncovered_in_core):
         return []
-    return [f"the grid reaches beyond the scan: {_uncovered(report.uncovered, voxels, request.corrections.units)}."]
+    uncovered = _uncovered(report.uncovered, voxels, request.corrections.units)
+    may_extend = kind_of(reconstruction.geometry) is ScanKind.CONE_CIRCLE and request.method.name == "fdk"
+    remedy = " --extend-rows estimates those that some views see." * (may_extend and not request.settings.extend_rows)
+    return [f"the grid reaches beyond the scan: {uncovered}.{remedy}"]
 
 
 def _uncovered(uncovered: int, voxels: int, units: str) -> str:

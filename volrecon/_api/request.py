@@ -25,10 +25,11 @@ from volrecon._formats.location import Location
 from volrecon._formats.volume import AXES
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.vectors import Geometry
+from volrecon._methods.choice import Choice, Chooser
+from volrecon._methods.material import with_material
 from volrecon._methods.materials import plan_with_materials
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._methods.registry import METHODS, MethodOptions, check_settings
-from volrecon._methods.selection import Choice, choose
 from volrecon._options import kinds
 from volrecon._options.declaration import checked, options_of
 from volrecon._options.groups import CheckOptions, CorrectionOptions, GridOptions, Settings
@@ -36,7 +37,7 @@ from volrecon._scan.checking import check_scan
 from volrecon._scan.data import ScanData, geometry_digest
 from volrecon._scan.gaps import check_gaps
 from volrecon._scan.normalisation import flats_over_time
-from volrecon._scan.resolution import resolve
+from volrecon._scan.resolution import resolve, unit_doubt
 from volrecon._scan.scan import Scan, data_of
 from volrecon._scan.views import ForgivingViews, ViewSource
 from volrecon._stage import VOLUME
@@ -48,6 +49,7 @@ class Request:
 
     scan: ScanData
     corrections: Chain
+    asked: Mapping[str, object]  # the method and its settings, as the user gave them
     method: Choice
     settings: Settings
     grid: GridRequest
@@ -65,6 +67,11 @@ class Request:
         """Of the volume's values."""
         units = self.corrections.units
         return "1/pixel" if units == "1/mm" and self.length_unit == PIXELS else units
+
+    def method_in_first_release(self) -> str:
+        """A wide helix that it finished by default stands."""
+        is_new_default = self.asked["method"] is None and self.method.name == "helical-hybrid"
+        return "wfbp" if is_new_default else self.method.name
 
     @property
     def used_settings(self) -> dict[str, object]:
@@ -122,7 +129,7 @@ class Reconstruction:
                 RELEASE,
                 *request.scan.facts(),
                 *found,
-                Fact("the method", request.method.name),
+                Fact("the method", request.method.name, in_first_release=request.method_in_first_release),
                 *request.corrections.facts(),
                 *settings,
                 Fact("the grid's shape", list(grid.shape)),
@@ -158,11 +165,18 @@ def check_request(scan: Scan, arguments: Mapping[str, object], may_be_absent: bo
         checks = checked(CheckOptions, arguments)
         if checks.strict and not checks.check:
             raise InputError("--strict acts on the check, which --no-check skips. Give one of them.")
-        method = choose(corrections.geometry(data.geometry), checked(MethodOptions, arguments).method)
-        settings = check_settings(method.name, arguments)
-        if callable(settings.filter):
-            settings = replace(settings, filter=UserWindow(settings.filter))
-        return Request(data, corrections, method, settings, grid_request(arguments), started, options, checks)
+        if checks.check and (doubt := unit_doubt(data)):
+            raise InputError(f"{doubt} If they are degrees, add --no-check.")
+        asked = {name: arguments.get(name) for name in ("method", *options_of(Settings))}
+        method, settings = _method(Chooser(corrections.geometry(data.geometry)), asked)
+        return Request(data, corrections, asked, method, settings, grid_request(arguments), started, options, checks)
+
+
+def _method(chooser: Chooser, asked: Mapping[str, object]) -> tuple[Choice, Settings]:
+    given = [name for name in options_of(Settings) if asked[name] is not None]
+    method = chooser.choose(checked(MethodOptions, asked).method, given)
+    settings = check_settings(method.name, asked)
+    return method, replace(settings, filter=UserWindow(settings.filter)) if callable(settings.filter) else settings
 
 
 def _chain(options: CorrectionOptions, scan: ScanData) -> Chain:
@@ -228,7 +242,16 @@ def _look(source: ViewSource, view: int) -> NDArray:
 
 def _planned(request: Request, scan: ScanData, grid: GridRequest, warnings: list[str]) -> Reconstruction:
     geometry = request.corrections.geometry(scan.geometry)
-    plan = plan_with_materials(request.method.name, geometry, grid, request.settings, request.corrections)
+    chooser = Chooser(geometry, grid.look)
+    if request.asked["method"] is None:  # the views may have changed the geometry, and they show the object
+        method, settings = _method(chooser, request.asked)
+        request = replace(request, method=method, settings=settings)
+    settings, notes = with_material(request.settings, geometry, grid.look)
+    with chooser.advising(request.method.name):
+        plan = plan_with_materials(request.method.name, geometry, grid, settings, request.corrections)
+    plan = replace(plan, notes=[*plan.notes, *notes])
+    if doubt := unit_doubt(scan):
+        warnings = [*warnings, doubt]
     return Reconstruction(
         request, scan, geometry, plan, [*scan.warnings, *request.report.warnings, *warnings, *plan.warnings]
     )

@@ -145,8 +145,12 @@ class Findings:
         air: float | None = 0.0,
         known_empty: Sequence[int] = (),
         is_circle: bool = False,
+        remedy: str = "",
     ) -> list[str]:
-        """`air` and the `known_empty` views are the check's. Without air, something else has spoilt the edges."""
+        """`air` and the `known_empty` views are the check's. Without air, something else has spoilt the edges.
+
+        `remedy` is for truncation.
+        """
         found = list(self.cautions)
         peak = self.levels.get("peak", 1.0)
         if self.repairs:
@@ -174,7 +178,6 @@ class Findings:
             share = (max(self.levels[edge] for edge in crossed) - air) / max(peak - air, 1e-30)
             found.append(
                 f"the views are truncated: at the {' and '.join(crossed)} line integrals reach {min(share, 1):.0%} of "
-                "their peak. What lies beyond is a guess, so values are approximate, most of all near the rim. "
-                "--extend-views makes a better guess."
+                f"their peak. What lies beyond is a guess, so values are approximate, most of all near the rim.{remedy}"
             )
         return found

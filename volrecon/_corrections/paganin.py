@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from volrecon._corrections.correction import Correction, ScanFacts
 from volrecon._errors import InputError
+from volrecon._geometry.carried import PlanarPath
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry, length
 from volrecon._options.groups import CorrectionOptions
@@ -55,8 +56,10 @@ class Paganin(Correction):
 
 def _scales(geometry: Geometry) -> tuple[float, float, float]:
     """The magnification, and the pitch of the rows and of the columns."""
-    if geometry.curved or (isinstance(geometry, Orbit) and geometry.beam == "fan"):
+    if geometry.curved or geometry.beam == "fan":
         raise InputError("Paganin's method is for a parallel or cone beam on a flat detector. Leave it out.")
+    if isinstance(geometry, PlanarPath):
+        geometry = geometry.level
     if isinstance(geometry, Orbit):
         return geometry.source_to_detector / geometry.source_to_axis, geometry.row_pitch, geometry.column_pitch
     normals, distances = geometry.normals()

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from volrecon._engines.oblique import ObliqueViews
 from volrecon._geometry.boxes import Box, Shape, Tiling, even_part, placed_in, runs, shape_of, whole_box
+from volrecon._geometry.carried import as_path
 from volrecon._geometry.grid import Grid, centred
 from volrecon._geometry.orbit import Orbit
-from volrecon._geometry.vectors import FreePath, Geometry
+from volrecon._geometry.vectors import FreePath, Geometry, dot, length, unit
 from volrecon._kernels.joseph import (
     BORDER,
     DX,
@@ -34,7 +36,8 @@ _YXZ = [1, 0, 2]  # from (x, y, z)
 _FAN_AXES = [0, 1, 2, 2, 0, 1, 2, 2]  # along which each of a fan's numbers lies
 _CACHED_VOXELS = 2**19  # of a block that many views pass through in turn
 _DEEPEST_BLOCK = 512
-_WIDEST_BLOCK = 256  # for single rays, which gain little from the cache
+_COLUMNS = 9  # that stand for a view
+_SAMPLING_MARGIN = 0.1  # of the height that they reach
 _UPRIGHT = 1e-7  # radians
 
 
@@ -49,8 +52,8 @@ class BorderedBlock(NamedTuple):
     @classmethod
     def of_zeros(cls, grid: Grid, box: Box) -> "BorderedBlock":
         """For the part `box`, in [y, x, z], of a grid."""
-        height, length, depth = shape_of(box)
-        whole = aligned_zeros((height + 2 * BORDER, length + 2 * BORDER, whole_vectors(depth) + 2 * Z_BORDER))
+        height, breadth, depth = shape_of(box)
+        whole = aligned_zeros((height + 2 * BORDER, breadth + 2 * BORDER, whole_vectors(depth) + 2 * Z_BORDER))
         sizes = np.roll(grid.voxel_size, -1)
         first = np.array([part.start for part in box]) - _BORDERS
         corner = np.roll(grid.origin, -1) + first * sizes
@@ -74,13 +77,12 @@ class BorderedBlock(NamedTuple):
 
 
 def _path_fans(path: FreePath, views: NDArray) -> NDArray:
-    sources = path.sources[views, None]
-    lowest_row = np.full(1, -(path.rows - 1) / 2)
-    lowest_rays = path.points(views, lowest_row, centred(path.columns)) - sources
+    origins, origin_steps, directions, direction_steps = np.moveaxis(path.fans(views), 2, 0)
     fans = np.zeros((len(views), path.columns, FAN_SIZE))
-    fans[..., [X0, Y0, Z0]] = sources
-    fans[..., [DX, DY, DZ0]] = lowest_rays
-    fans[..., DZ1] = path.row_steps[views, 2, None]
+    fans[..., [X0, Y0, Z0]] = origins
+    fans[..., [DX, DY, DZ0]] = directions
+    fans[..., Z1] = origin_steps[..., 2]
+    fans[..., DZ1] = direction_steps[..., 2]
     return fans
 
 
@@ -111,19 +113,21 @@ class Projector:
     """Volumes are [y, x, z] and views [view, column, row]. Both operators are sums over blocks, so any cut will do."""
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
-        self.geometry = geometry
+        self.geometry = as_path(geometry) if isinstance(geometry, Orbit) and not geometry.is_upright else geometry
         self.grid = grid
         self.volume_shape = (*grid.shape[1:], grid.shape[0])
 
     @cached_property
-    def is_upright(self) -> NDArray:
-        """For each view, whether its columns run straight up, which the vector kernel needs."""
-        if isinstance(self.geometry, Orbit):
-            return np.full(self.geometry.shape[0], self.geometry.is_upright)
-        x, y, z = self.geometry.row_steps.T
+    def _oblique(self) -> ObliqueViews | None:
+        """None if all columns run straight up, as the quicker kernel needs."""
+        path = self.geometry
+        if isinstance(path, Orbit):
+            return None
+        x, y, z = path.row_steps.T
         has_upright_columns = np.hypot(x, y) < _UPRIGHT * z
-        has_level_rows = np.abs(self.geometry.column_steps[:, 2]) < _UPRIGHT * z
-        return has_upright_columns & has_level_rows
+        has_level_rows = np.abs(path.column_steps[:, 2]) < _UPRIGHT * z
+        is_upright = (has_upright_columns & has_level_rows).all()
+        return None if is_upright else ObliqueViews(path, np.roll(self.grid.voxel_size, -1))
 
     def fans(self, views: NDArray) -> NDArray:
         """For [view, column], the numbers of a fan in mm, as the kernel defines them."""
@@ -131,27 +135,44 @@ class Projector:
             return _orbit_fans(self.geometry, views)
         return _path_fans(self.geometry, views)
 
-    def blocks(self, views: NDArray, box: Box | None = None) -> list[Box]:
-        """`box`, or the whole volume, in the pieces that suit these views."""
+    def blocks(self, box: Box | None = None) -> list[Box]:
+        """`box`, or the whole volume, in pieces that stay in the cache."""
         box = box or whole_box(self.volume_shape)
         shape = shape_of(box)
         depth = min(shape[2], _DEEPEST_BLOCK)
-        side = math.isqrt(_CACHED_VOXELS // whole_vectors(depth)) if self.is_upright[views].all() else _WIDEST_BLOCK
+        side = math.isqrt(_CACHED_VOXELS // whole_vectors(depth))
         sides = tuple(even_part(size, most) for size, most in zip(shape, (side, side, depth), strict=True))
         return [placed_in(box, piece) for piece in Tiling(shape, sides)]
 
+    @cached_property
+    def _heights_reached(self) -> tuple[NDArray, NDArray]:
+        """For each view, a z below and one above all that its rays pass within the grid."""
+        geometry = self.geometry
+        if isinstance(geometry, Orbit):
+            shrink = 1.0  # heights at the far side of the grid over those on the detector
+            if geometry.beam == "cone":
+                shrink = (geometry.source_to_axis + self.grid.radii()[1]) / geometry.source_to_detector
+            reach = max(map(abs, geometry.v_edges)) * shrink
+            return geometry.heights - reach, geometry.heights + reach
+        pixels = centred(2, geometry.rows)[:, None], centred(_COLUMNS, geometry.columns / (_COLUMNS - 1))[None]
+        origins = geometry.origins(slice(None), *pixels)
+        directions = geometry.points(slice(None), *pixels) - origins
+        # A flat detector's steepest rays lie between the samples, and one that lies flat has vertical rays.
+        is_steep = (np.abs(directions[..., 2]) > length(directions[..., :2])).any(axis=(1, 2))
+        is_steep |= np.abs(unit(geometry.row_steps)[:, 2]) < math.sqrt(0.5)
+        directions /= np.maximum(length(directions[..., :2]), 1e-12)[..., None]
+        to_middle = dot(self.grid.center[:0:-1] - origins[..., :2], directions[..., :2])
+        radius = math.hypot(*np.multiply(self.grid.shape, self.grid.voxel_size)[1:]) / 2 + max(self.grid.voxel_size)
+        heights = np.array([origins[..., 2] + (to_middle + side * radius) * directions[..., 2] for side in (-1, 1)])
+        margins = np.where(is_steep, np.inf, _SAMPLING_MARGIN * np.ptp(heights, axis=(0, 2, 3)))
+        return heights.min(axis=(0, 2, 3)) - margins, heights.max(axis=(0, 2, 3)) + margins
+
     def reaches(self, views: NDArray, box: Box) -> bool:
-        """False if these views are sure to miss `box`, as most of a long helix does."""
-        orbit = self.geometry
-        if not isinstance(orbit, Orbit):
-            return True
-        shrink = 1.0  # heights at the far side of the grid over those on the detector
-        if orbit.beam == "cone":
-            shrink = (orbit.source_to_axis + self.grid.radii()[1]) / orbit.source_to_detector
-        reach = max(map(abs, orbit.v_edges)) * shrink + 2 * self.grid.voxel_size[0]
-        heights = orbit.heights[views]
+        """False if these views are sure to miss `box`, as most of a long path does."""
+        lowest, highest = self._heights_reached
         zs = self.grid.coordinates()[0][box[2]]
-        return bool(heights.min() - reach < zs[-1] and heights.max() + reach > zs[0])
+        slack = 2 * self.grid.voxel_size[0]
+        return bool(lowest[views].min() - slack < zs[-1] and highest[views].max() + slack > zs[0])
 
     def forward(self, voxels: NDArray, box: Box, views: NDArray, projections: NDArray) -> None:
         """Add the projections of `voxels`, which are the part `box` of the volume."""
@@ -165,10 +186,8 @@ class Projector:
         return block.inside
 
     def _sweep(self, block: BorderedBlock, views: NDArray, projections: NDArray, is_transposed: bool) -> None:
+        if self._oblique:
+            self._oblique.sweep(block.whole, block.corner, views, projections, is_transposed)
+            return
         for part in runs(0, len(views), BATCH):
-            if self.is_upright[views[part]].all():
-                block.sweep_fans(self.fans(views[part]), projections[part], is_transposed)
-                continue
-            for view, image in zip(views[part].tolist(), projections[part], strict=True):
-                points, directions = np.broadcast_arrays(*self.geometry.rays(view))
-                block.sweep_rays(points.swapaxes(0, 1), directions.swapaxes(0, 1), image, is_transposed)
+            block.sweep_fans(self.fans(views[part]), projections[part], is_transposed)

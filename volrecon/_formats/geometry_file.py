@@ -16,6 +16,7 @@ from volrecon._formats.text import read_toml
 from volrecon._geometry.keys import KEYS, check_names, is_auto
 
 GeometrySource = PathLike | Mapping[str, object] | None
+_NUMBERS_A_VIEW = {"angles": 1, "heights": 1, "vectors": 12, "matrices": 12, "detector_shifts": 2}
 _SAVED = "# Saved by volrecon calibrate."
 
 
@@ -35,7 +36,7 @@ def with_files_read(keys: Mapping[str, object], folder: Location, source: str) -
         check_names(keys)
     except InputError as problem:
         raise InputError(f"{source}: {problem}") from None
-    for name, per_view in (("angles", 1), ("vectors", 12), ("detector_shifts", 2)):
+    for name, per_view in _NUMBERS_A_VIEW.items():
         given = keys.get(name)
         if isinstance(given, str | os.PathLike) and not (name == "detector_shifts" and is_auto(given)):
             numbers = read_table(folder / os.fspath(given).strip(), per_view, name)
@@ -45,8 +46,24 @@ def with_files_read(keys: Mapping[str, object], folder: Location, source: str) -
 
 def read_table(location: Location, per_view: int, quantity: str) -> NDArray:
     if not (location.name.lower().endswith(".npy") and location.exists()):
-        return read_numbers(location, per_view, quantity)
+        return _read_matrices(location) if quantity == "matrices" else read_numbers(location, per_view, quantity)
     return read_small_npy(location)
+
+
+def _read_matrices(location: Location) -> NDArray:
+    """Each on one line, or on three."""
+    try:
+        return read_numbers(location, 12, "matrices")
+    except InputError as problem:
+        try:
+            rows = read_numbers(location, 4, "matrices")
+        except InputError:
+            raise problem from None
+    if len(rows) % 3:
+        raise InputError(
+            f"{location} has {len(rows)} rows of four numbers, so the matrix of view {len(rows) // 3} is cut."
+        )
+    return rows.reshape(-1, 3, 4)
 
 
 def check_saved_target(target: Location) -> None:

@@ -15,6 +15,7 @@ _OPENING_RATIO = 2.5  # an opening is this many times wider than the other gaps
 _STREAKING_RATIO = 6  # a gap this many times the usual one shows as streaks
 _ENOUGH_DIRECTIONS = 120  # in half a turn
 _FOCAL_SPOTS = 4  # the most places that a flying focal spot takes in turn
+_COARSEST_RADIANS = 0.19  # a step; 11 degrees if it is in radians, and fine for tomosynthesis if not
 _FINEST_STEP = 0.06  # degrees; a finer step may be one in radians
 
 
@@ -110,13 +111,24 @@ def _divides(step: float, turn: float) -> bool:
     return abs(count - round(count)) < 2e-3
 
 
-def _look_like_radians(span: float, step: float) -> bool:
-    """Of angles that were given as degrees."""
-    if span <= 2 * TURN + 0.1:
-        return True
+def doubt_about_unit(degrees: NDArray, is_helix: bool = False) -> str | None:
+    """For angles that make a usual scan if they are radians, and an odd one as degrees."""
+    span = float(np.ptp(degrees))
+    if not (np.diff(np.sort(degrees)) > math.degrees(_SAME_ANGLE)).any():
+        return None
+    step = math.degrees(usual_step(np.radians(degrees)))
     suits_only_radians = _divides(step, TURN) and not _divides(step, 360)
-    ends_on_half_turn = span % 180 >= 178
-    return step < _FINEST_STEP and suits_only_radians and not ends_on_half_turn
+    if span <= 2 * TURN + 0.1:
+        is_doubtful = suits_only_radians or step < _COARSEST_RADIANS
+    else:
+        ends_on_half_turn = span % 180 >= 178
+        is_doubtful = step < _FINEST_STEP and suits_only_radians and not ends_on_half_turn
+    if not (is_doubtful or (is_helix and span < 180)):
+        return None
+    return (
+        f"the angles span only {span:.4g} in steps of {step:.4g}, so they look like radians. Give them in degrees: "
+        "multiply by 180 / pi."
+    )
 
 
 def check_orbit(orbit: Orbit) -> None:
@@ -128,12 +140,6 @@ def check_orbit(orbit: Orbit) -> None:
     if np.diff(np.sort(orbit.angles)).max() <= _SAME_ANGLE:
         raise InputError(
             f"the {len(degrees):,} views are only {span / len(degrees):.2g} degrees apart. Check the angles."
-        )
-    step = math.degrees(usual_step(orbit.angles))
-    if _look_like_radians(span, step):
-        raise InputError(
-            f"the angles span only {span:.4g} in steps of {step:.4g}, so they look like radians. Give them in degrees: "
-            "multiply by 180 / pi."
         )
     if orbit.short_side < orbit.column_pitch:
         raise InputError(
@@ -156,5 +162,3 @@ def check_orbit(orbit: Orbit) -> None:
             f"the angles wrap round after view {int(jumps.argmax())}, but on a helix they give the table position. "
             "Let them run on past 360 degrees (numpy.unwrap with period=360 does that)."
         )
-    if span < 180:
-        raise InputError(f"the helix spans only {span:.4g} degrees. Check that the angles are in degrees, not radians.")

@@ -1,6 +1,7 @@
 """Recognising a circle or a helix in per-view vectors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,10 @@ _LEAST_VIEWS = 4
 _STEEP = 0.7  # the z of a unit step that runs more up than across
 
 
-def fit_orbit(path: FreePath) -> Orbit | None:
+Placing = Callable[[Orbit, NDArray, NDArray], Orbit | None]  # gives an orbit the sources' radii and heights
+
+
+def fit_orbit(path: FreePath, place: Placing | None = None) -> Orbit | None:
     """The orbit that `path` follows up to small departures, with an upright detector that all views fill.
 
     On a circle the orbit keeps each source's true place. On a helix only the angle is each view's own.
@@ -27,7 +31,7 @@ def fit_orbit(path: FreePath) -> Orbit | None:
     radii = np.hypot(x, y)
     radius = float(np.median(radii))
     is_round = np.abs(radii - radius).max() < _MOST_RADIAL_WOBBLE * radius
-    if len(angles) < _LEAST_VIEWS or not is_round:
+    if len(angles) < _LEAST_VIEWS or not is_round or path.beam != "cone":
         return None
 
     # The rows of a flat detector may run along z, and either step may point backwards.
@@ -51,7 +55,7 @@ def fit_orbit(path: FreePath) -> Orbit | None:
         source_to_axis=radius,
         source_to_detector=float(np.median(distances)),
     )
-    placed = _place_sources(orbit, radii, z)
+    placed = (place or _place_sources)(orbit, radii, z)
     return None if placed is None else _fit_detector(placed, path, is_turned)
 
 
@@ -101,7 +105,7 @@ def _fit_detector(orbit: Orbit, path: FreePath, is_turned: bool) -> Orbit | None
     points = path.points(slice(None), end_rows, end_columns)
     if is_turned:
         points = points.swapaxes(1, 2)
-    return _filled_detector(orbit, *_seen_from_orbit(orbit, path, points))
+    return _filled_detector(orbit, *seen_from_orbit(orbit, path, points))
 
 
 def _filled_detector(orbit: Orbit, us: NDArray, vs: NDArray) -> Orbit | None:
@@ -113,7 +117,7 @@ def _filled_detector(orbit: Orbit, us: NDArray, vs: NDArray) -> Orbit | None:
     return replace(orbit, rows=rows, columns=columns, row_offset=row_offset, column_offset=column_offset)
 
 
-def _seen_from_orbit(orbit: Orbit, path: FreePath, points: NDArray) -> tuple[NDArray, NDArray]:
+def seen_from_orbit(orbit: Orbit, path: FreePath, points: NDArray) -> tuple[NDArray, NDArray]:
     """The (u, v) of the orbit's ray that meets the ray to each of `points` in the plane through the axis."""
     across, along = (axis[:, None, None] for axis in frames(orbit.angles))
     sources = path.sources[:, None, None]

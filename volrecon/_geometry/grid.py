@@ -57,6 +57,9 @@ class Field:
     top: float
     slice_spacing: float
     pixel_size: float
+    box: tuple[tuple[float, float], ...] | None = (
+        None  # the (z, y, x) limits of the default grid, if not the cylinder's
+    )
 
 
 @dataclass(frozen=True)
@@ -82,10 +85,12 @@ class GridRequest:
             )
         center: tuple[float, ...] = (0.0, 0.0, 0.0)
         if self.shape is None:
-            slices = max(1, math.floor((field.top - field.bottom) / size[0] + _ROUNDING))
-            widths = [math.ceil(2 * field.radius / side - _ROUNDING) for side in size[1:]]
-            shape: Shape = (slices, *widths)
-            center = ((field.bottom + field.top) / 2, 0.0, 0.0)
+            across = (-field.radius, field.radius)
+            box = field.box or ((field.bottom, field.top), across, across)
+            counts = [(high - low) / side for (low, high), side in zip(box, size, strict=True)]
+            slices = max(1, math.floor(counts[0] + _ROUNDING))
+            shape: Shape = (slices, *(math.ceil(count - _ROUNDING) for count in counts[1:]))
+            center = tuple((low + high) / 2 for low, high in box)
         else:
             shape = self.shape
         if self.center is not None:

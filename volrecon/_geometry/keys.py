@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from volrecon._errors import InputError, unknown_name
 from volrecon._geometry import values
-from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.carried import PlanarPath, carry
+from volrecon._geometry.matrices import vectors_of
+from volrecon._geometry.orbit import TURN, Orbit
 from volrecon._geometry.paths import PATHS
 from volrecon._geometry.vectors import FreePath, Geometry, frames
 
@@ -22,6 +24,8 @@ _ORBIT_KEYS = (  # those that vectors take the place of
     "angles",
     "feed_per_turn",
     "z_start",
+    "heights",
+    "axis_tilt",
     "detector_offset",
     "axis_column",
     "detector_roll",
@@ -29,12 +33,14 @@ _ORBIT_KEYS = (  # those that vectors take the place of
     "detector_tilt",
     "detector_shifts",
 )
-_VECTOR_KEYS = ("vectors", "detector_radius")
+_VECTOR_KEYS = ("vectors", "matrices", "detector_radius")
+_FEED_KEYS = ("feed_per_turn", "z_start")  # those that heights take the place of
 _ORIENTATION_KEYS = ("transpose", "flip_rows", "flip_columns")
 KEYS = ("beam", "detector", *_ORBIT_KEYS, *_VECTOR_KEYS, *_ORIENTATION_KEYS, "values", "air_level")
 Keys = Mapping[str, Any]  # whatever TOML, JSON or a caller gave; each value is checked where it is read
 
 MOST_TURN = 10  # degrees of a detector's roll, slant or tilt
+_STEADY = 0.02  # rows by which heights may stray from a circle or a helix and still be one
 _LEAST_MOVE = 1e-3  # degrees between logged angles
 
 
@@ -75,10 +81,14 @@ def check_names(keys: Keys) -> None:
 def merge(own: Keys, overrides: Keys) -> dict[str, Any]:
     """A scan's own keys with the user's on top, less those that the user's take the place of."""
     replaced: tuple[str, ...] = ()
-    if "vectors" in overrides:
-        replaced = _ORBIT_KEYS
+    if "vectors" in overrides or "matrices" in overrides:
+        replaced = (*_ORBIT_KEYS, "vectors", "matrices")
     elif "angles" in overrides:
         replaced = _VECTOR_KEYS
+    if "heights" in overrides:
+        replaced += _FEED_KEYS
+    elif any(name in overrides for name in _FEED_KEYS):
+        replaced += ("heights",)
     keys = {name: value for name, value in own.items() if name not in replaced}
     if "detector_offset" in overrides:
         keys.pop("axis_column", None)
@@ -95,6 +105,8 @@ def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
     views, rows, columns = shape
     beam = values.word("beam", _required(keys, "beam", '"parallel", "fan" or "cone"'), ("parallel", "fan", "cone"))
     curved = values.word("detector", keys.get("detector", "flat"), ("flat", "curved")) == "curved"
+    if "matrices" in keys:
+        return FreePath(vectors_of(_matrices(keys, beam, curved, views), rows, columns), rows, columns)
     if "vectors" in keys:
         bend = None
         if "detector_radius" in keys:
@@ -124,7 +136,51 @@ def build_geometry(keys: Keys, shape: tuple[int, int, int]) -> Geometry:
     )
     if curved and orbit.long_side >= orbit.source_to_detector * math.pi / 2:
         raise InputError("the curved detector reaches 90 degrees from the central ray. Check that pixel_size is in mm.")
-    return _misaligned(orbit, keys)
+    if "heights" in keys:
+        return _at_heights(orbit, keys, _heights(keys, views))
+    return _carried(orbit, keys, orbit.heights) if axis_tilt(keys) else _misaligned(orbit, keys)
+
+
+def axis_tilt(keys: Keys) -> float:
+    """In radians."""
+    degrees = values.number("axis_tilt", keys.get("axis_tilt", 0))
+    if abs(degrees) >= 90:
+        raise InputError("axis_tilt is the rays' angle to the plane across the axis, and must be less than 90 degrees.")
+    return math.radians(degrees)
+
+
+def _heights(keys: Keys, views: int) -> NDArray:
+    if clashing := [name for name in _FEED_KEYS if name in keys]:
+        raise InputError(f"heights take the place of {' and '.join(clashing)}. Give one or the other.")
+    heights = _per_view("heights", keys["heights"], views, "one number")
+    if heights.ndim != 1:
+        raise InputError("heights must be the source's z in mm for each view, or the name of a file that holds them.")
+    return heights
+
+
+def _at_heights(orbit: Orbit, keys: Keys, heights: NDArray) -> Geometry:
+    """A circle or a helix where the heights are those of one, since more methods take that."""
+    if axis_tilt(keys):
+        return _carried(orbit, keys, heights)
+    turned = orbit.angles - orbit.angles[0]
+    candidates = [replace(orbit, z_start=float(np.median(heights)))]
+    if np.ptp(turned) > math.pi:
+        rise, start = np.polyfit(turned, heights, 1)
+        candidates.append(replace(orbit, feed=float(rise) * TURN, z_start=float(start)))
+    for candidate in candidates:
+        if np.abs(candidate.heights - heights).max() <= _STEADY * orbit.row_pitch * orbit.row_shrink:
+            return _misaligned(candidate, keys)
+    return _carried(orbit, keys, heights)
+
+
+def _carried(orbit: Orbit, keys: Keys, heights: NDArray) -> FreePath:
+    tilt = axis_tilt(keys)
+    if tilt and orbit.beam == "fan":
+        raise InputError("axis_tilt is for parallel and cone beams: in a fan beam each row is a slice of its own.")
+    level = _misaligned(replace(orbit, feed=0.0, z_start=0.0), keys)
+    if isinstance(level, Orbit) and level.beam != "cone":
+        return PlanarPath.of(level, tilt, heights)
+    return carry(FreePath.from_orbit(level) if isinstance(level, Orbit) else level, orbit.angles, tilt, heights)
 
 
 def detector_turns(keys: Keys) -> tuple[float, float, float]:
@@ -249,9 +305,34 @@ def _vectors(keys: Keys, beam: str, views: int) -> NDArray:
         _, *parameters = inspect.signature(make).parameters
         values.table("vectors", given, ("path", *parameters))
         given = make(views, **{name: value for name, value in given.items() if name != "path"})
-    vectors = values.finite_array(given)
+    vectors = _per_view("vectors", given, views, "one line")
     if vectors.shape[1:] not in ((12,), (4, 3)):
         raise InputError("vectors must be 12 finite numbers for each view, or the name of a file that holds them.")
-    if len(vectors) != views:
-        raise InputError(f"there are {len(vectors)} vectors for {views} views. Give one line for each view.")
     return vectors.reshape(views, 4, 3)
+
+
+def _matrices(keys: Keys, beam: str, curved: bool, views: int) -> NDArray:
+    if beam != "cone" or curved:
+        raise InputError('matrices describe a cone beam on a flat detector. Set beam = "cone", or give angles instead.')
+    if clashing := [name for name in (*_ORBIT_KEYS, "vectors", "detector_radius") if name in keys]:
+        raise InputError(f"matrices take the place of {', '.join(clashing)}. Give one or the other.")
+    matrices = _per_view("matrices", keys["matrices"], views, "one matrix")
+    if matrices.shape[1:] not in ((12,), (3, 4)):
+        raise InputError("matrices must be 3 x 4 finite numbers for each view, or the name of a file that holds them.")
+    return matrices.reshape(views, 3, 4)
+
+
+def _per_view(name: str, given: object, views: int, each: str) -> NDArray:
+    """Finite numbers with one entry for each view; no axes if `given` is not an array of numbers."""
+    try:
+        is_finite = np.isfinite(np.asarray(given, float))
+    except (TypeError, ValueError, OverflowError):
+        return np.array(np.nan)
+    if is_finite.ndim and not is_finite.all():
+        view = int(np.nonzero(~is_finite)[0][0])
+        raise InputError(f"{name} must be finite numbers, and those of view {view} are not.")
+    numbers = values.finite_array(given)
+    if numbers.ndim and len(numbers) != views:
+        fault = f"view {len(numbers)} is the first without" if len(numbers) < views else f"the last view is {views - 1}"
+        raise InputError(f"there are {len(numbers)} {name} for {views} views: {fault}. Give {each} for each view.")
+    return numbers

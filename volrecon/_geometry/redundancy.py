@@ -34,13 +34,14 @@ class Redundancy:
     The weights are for `orbit`, whose columns lie `shift` further on than the measured ones.
     """
 
-    def __init__(self, orbit: Orbit) -> None:
+    def __init__(self, orbit: Orbit, has_opposites: bool = True) -> None:
+        """Rays that climb have no opposites, so their views must go all the way round."""
         self.orbit = orbit
         self._arc = turn_of(orbit)
         self._measured = find_arc(orbit.angles, TURN)
-        self._is_offset = self._arc.is_closed and abs(orbit.column_offset) > orbit.column_pitch
+        self._is_offset = has_opposites and self._arc.is_closed and abs(orbit.column_offset) > orbit.column_pitch
         # A parallel view is the mirror image of its opposite, so the directions alone matter.
-        self._is_folded = orbit.beam == "parallel" and not self._is_offset
+        self._is_folded = has_opposites and orbit.beam == "parallel" and not self._is_offset
         self.radius = orbit.radius_seen(orbit.long_side if self._arc.is_closed else orbit.short_side)
         # An object that crosses one of these is truncated.
         self.outer_edges: tuple[str, ...] = ("first column", "last column")

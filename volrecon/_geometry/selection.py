@@ -14,7 +14,7 @@ from volrecon._geometry.vectors import FreePath
 
 ScanShape = tuple[int, int, int]
 Index = slice | int | list[int] | NDArray
-PER_VIEW_KEYS = ("angles", "vectors", "detector_shifts")
+PER_VIEW_KEYS = ("angles", "vectors", "matrices", "heights", "detector_shifts")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +70,10 @@ class Selection:
     def keys(self, keys: Keys) -> dict[str, object]:
         """The geometry of the selection, from that of the whole. Every ray stays where it was."""
         row_shift = (self.rows[0] + self.rows[-1] - (self.whole[1] - 1)) / 2
+        if "matrices" in keys:
+            matrices = np.asarray(keys["matrices"], float).reshape(-1, 3, 4)[self.views]
+            matrices[:, 1] = (matrices[:, 1] - self.rows.start * matrices[:, 2]) / self.rows.step
+            return {**keys, "matrices": matrices}
         if "vectors" in keys:
             path = build_geometry(keys, self.whole)
             assert isinstance(path, FreePath)

@@ -11,6 +11,7 @@ from volrecon._geometry.grid import centred
 from volrecon._geometry.orbit import Orbit
 
 UP = np.array([0.0, 0.0, 1.0])
+_PARALLEL = 1e-8  # the squared angle within which lines have no point in common
 _LEAST_SQUARENESS = 0.05  # the volume that the unit central ray and the unit steps span; 1 at right angles
 
 
@@ -24,6 +25,13 @@ def unit(vectors: NDArray) -> NDArray:
 
 def dot(first: NDArray, second: NDArray) -> NDArray:
     return np.sum(first * second, axis=-1)
+
+
+def nearest_point(origins: NDArray, directions: NDArray, fallback: NDArray) -> NDArray:
+    """The point with the least squared distances from lines with unit `directions`; `fallback` along parallel ones."""
+    across = np.eye(3) - directions[:, :, None] * directions[:, None]
+    pull = (across @ (origins - fallback)[..., None]).mean(axis=0)[:, 0]
+    return fallback + np.linalg.solve(across.mean(axis=0) + _PARALLEL * np.eye(3), pull)
 
 
 def frames(angles: NDArray) -> tuple[NDArray, NDArray]:
@@ -90,6 +98,10 @@ class FreePath:
         return len(self.vectors), self.rows, self.columns
 
     @property
+    def beam(self) -> str:
+        return "cone"
+
+    @property
     def sources(self) -> NDArray:
         return self.vectors[:, 0]
 
@@ -127,6 +139,24 @@ class FreePath:
         angles = columns * length(column_steps)[..., None] / radius
         arcs = radius * (np.sin(angles) * unit(column_steps) + (np.cos(angles) - 1) * normals[spread])
         return middles + arcs + rows * row_steps
+
+    def origins(self, views: slice | NDArray, rows: float | NDArray, columns: float | NDArray) -> NDArray:
+        """Where the rays to those pixels start, broadcastable to their `points`."""
+        return self.sources[views].reshape(-1, *[1] * np.ndim(rows), 3)
+
+    def fans(self, views: NDArray) -> NDArray:
+        """[view, column, 4, xyz]: the origin and the direction of the ray to row 0, each with its step for a row."""
+        rows = np.array([[0.0, 1.0]]) - (self.rows - 1) / 2
+        columns = centred(self.columns)[:, None]
+        origins = self.origins(views, rows, columns)
+        directions = self.points(views, rows, columns) - origins
+        fans = np.concatenate(np.broadcast_arrays(origins, directions), axis=2)
+        fans[:, :, 1::2] -= fans[:, :, ::2]
+        return fans
+
+    def astra_vectors(self) -> NDArray:
+        """As `vectors`, but a parallel beam has its direction in place of the source."""
+        return self.vectors
 
     def rays(self, view: int) -> tuple[NDArray, NDArray]:
         """The source and each pixel's direction, both broadcastable to [row, column, xyz]."""

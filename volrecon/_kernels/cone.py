@@ -85,6 +85,7 @@ class Beam(NamedTuple):
     detector: Detector
     power: int  # of the distance that divides a view: 1 or 2
     turns: Turns = _NO_TURNS
+    shear: np.float32 = np.float32(0)  # rows for a mm of depth, where a parallel beam climbs
 
 
 class _Work(NamedTuple):
@@ -166,7 +167,7 @@ def _aim(lanes: Vector, views: _Views, beam: Beam, x: float, y: float, first_sli
 
     Returns the most rows for a slice, and the start and the end of the slices that any view adds to.
     """
-    detector, power, turns = beam
+    detector, power, turns, shear = beam
     floats = views.floats
     steepest = splat(lanes, 0.0)
     lowest = splat(lanes, -_FAR)  # negated, so that `greatest` finds it
@@ -180,15 +181,17 @@ def _aim(lanes: Vector, views: _Views, beam: Beam, x: float, y: float, first_sli
 
         slope = nearness * detector.row_scale
         height = load(lanes, views.table, HEIGHT * BATCH + at)
+        depth = fma(load(lanes, views.table, COS * BATCH + at), y, load(lanes, views.table, SIN * BATCH + at) * -x)
+        central_row = fma(depth, shear, detector.central_row)
         store(floats, _SLOPE + at, slope)
-        store(floats, _INTERCEPT + at, detector.central_row - slope * height)
+        store(floats, _INTERCEPT + at, central_row - slope * height)
 
         if views.has_turns:
             bottom, top = _between_turns(lanes, views, at, turns, x, y)
         else:
             run = 1.0 / slope
-            bottom = fma(run, views.low - detector.central_row, height)
-            top = fma(run, views.low + views.rows - detector.central_row, height)
+            bottom = fma(run, views.low - central_row, height)
+            top = fma(run, views.low + views.rows - central_row, height)
         steepest = maximum(slope, steepest)
         lowest = maximum(first_slice - bottom, lowest)
         highest = maximum(top - first_slice, highest)

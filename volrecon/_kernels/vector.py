@@ -325,6 +325,22 @@ def gather_pairs(_: Context, address: types.CPointer, index: VectorType) -> Intr
 
 
 @intrinsic
+def add_pairs(_: Context, address: types.CPointer, index: VectorType, x: VectorType, y: VectorType) -> Intrinsic:
+    """address[index] += x and address[index + 1] += y, one lane after the other, so that lanes may share places."""
+
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        start, places, firsts, seconds = values
+        pair = ir.VectorType(ir.FloatType(), 2)
+        for lane in range(index.lanes):
+            at = builder.extract_element(places, _INT(lane))
+            added = _shuffle(builder, firsts, seconds, (lane, lane + index.lanes))
+            _store(builder, start, at, builder.fadd(_load(builder, start, at, pair), added))
+        return context.get_dummy_value()
+
+    return types.void(address, index, x, y), lower
+
+
+@intrinsic
 def pick(_: Context, low: VectorType, high: VectorType, index: VectorType) -> Intrinsic:
     """The lanes at `index` of `low` followed by `high`: a table look-up that never leaves the registers."""
 

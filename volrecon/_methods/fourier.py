@@ -26,7 +26,7 @@ from volrecon._methods.common import FILTERED
 from volrecon._methods.fbp import FilterSlices
 from volrecon._methods.helical_li import interpolate
 from volrecon._methods.means import with_means_in_plane
-from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.method_plan import MethodPlan, Unsuited
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, VOLUME, Cost, Inputs, Stage, halvings
 
@@ -54,9 +54,9 @@ def plan(engine_type: type[SliceEngine], orbit: Orbit, request: GridRequest, set
     across = 2 * redundancy.radius / scan.orbit.column_pitch
     needed = max(_LEAST_DIRECTIONS, across / _MOST_PIXELS_A_DIRECTION)
     if directions < needed:
-        raise InputError(
+        raise Unsuited(
             f"{directions:.0f} directions are too few for this method on a field {across:.0f} pixels across; it needs "
-            f"{needed:.0f}. Use tv or sirt, or fbp if streaks do not matter."
+            f"{needed:.0f}."
         )
     grid = request.resolve(scan.field(redundancy.radius))
     engine = engine_type(redundancy, grid, settings.oversampling)

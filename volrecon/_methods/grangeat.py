@@ -18,14 +18,15 @@ from volrecon._engines.grangeat import DetectorLines, MeridianBackprojector, Rad
 from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.completeness import CommonRegion, Links
-from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import FreePath, Geometry
 from volrecon._kernels.layout import whole_vectors
 from volrecon._methods.common import CHUNK_COLUMNS, FILTERED, BackprojectionStage
 from volrecon._methods.means import with_means
-from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.method_plan import MethodPlan, Unsuited
+from volrecon._methods.registry import ANY_PATH_METHOD
+from volrecon._methods.silhouettes import Silhouettes
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
 
@@ -42,20 +43,20 @@ _UPDATE_RATE = 1e10  # voxels times views
 @with_means
 def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     path = FreePath.from_orbit(geometry) if isinstance(geometry, Orbit) else geometry
-    orbit = geometry if isinstance(geometry, Orbit) else fit_orbit(path)
-    remedy = "Use fdk on a circular part of the path, or katsevich on a helical one."
-    if orbit is not None:
-        remedy = "Use katsevich, which takes long objects, or wfbp." if orbit.is_helix else "Use fdk."
     if path.curved:
-        raise InputError(f"grangeat needs a flat detector. {remedy}")
+        raise Unsuited("grangeat needs a flat detector.")
     region = CommonRegion(path)
     if not region.exists or np.ptp(region.outline, axis=0).min() < _NARROWEST_REGION * region.pixel_size:
-        raise InputError(f"grangeat needs the whole object in every view, but these views cut off any object. {remedy}")
+        raise Unsuited("grangeat needs the whole object in every view, but these views cut off any object.")
+    if request.look and (crossed := Silhouettes(request.look, len(path.vectors)).cut_edges):
+        raise Unsuited(
+            f"a view cuts off the object at its {' and '.join(crossed)}, and grangeat needs it whole in every view."
+        )
     grid = request.resolve(region.field())
     links = Links(path, region.centre)
     share = links.share_of_planes_met(region.within(grid))
     if share < _LEAST_SHARE_MET:
-        raise InputError(
+        raise Unsuited(
             f"the path meets only {share:.0%} of the planes through the volume, or its views are too far apart to "
             "form a path. Check that the vectors or angles are right, and in mm and degrees."
         )
@@ -71,7 +72,7 @@ def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> Method
     space = RadonSpace(lines, region, links, grid)
     slices = SliceBackprojector(space, region, grid)
     stages = (
-        _Lines(lines, remedy),
+        _Lines(lines),
         _Radon(space, lines),
         _Meridians(space, slices),
         BackprojectionStage(slices, _UPDATE_RATE, _LARGEST_BLOCK),
@@ -85,11 +86,10 @@ class _Lines(Stage):
     reads_views = True
     _WORKING_IMAGES = 8
 
-    def __init__(self, lines: DetectorLines, remedy: str) -> None:
+    def __init__(self, lines: DetectorLines) -> None:
         self.shape = lines.shape
         self.chunk = (16, 128, lines.shape[2])
         self._lines = lines
-        self._remedy = remedy
 
     def tiles(self) -> Iterator[Shape]:
         return halvings(self.shape, (32, *self.shape[1:]), (32, *self.chunk[1:]), self.chunk)
@@ -103,7 +103,7 @@ class _Lines(Stage):
             if crossed := findings.crossed(tuple(EDGES)):
                 raise InputError(
                     f"view {view} cuts off the object at its {' and '.join(crossed)}, and grangeat needs the whole "
-                    f"object in every view. {self._remedy}"
+                    f"object in every view. Use {ANY_PATH_METHOD}, which takes a long object."
                 )
         return self._lines.compute(images, box[0], box[1])[:, :, box[2]]
 

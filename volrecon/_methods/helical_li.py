@@ -12,13 +12,12 @@ import math
 import numpy as np
 
 from volrecon._engines.planar import HelicalSlices
-from volrecon._errors import InputError
 from volrecon._geometry.angles import gap_warnings, usual_step
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.fbp import plan_planar
 from volrecon._methods.means import with_means_in_plane
-from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.method_plan import MethodPlan, Unsuited
 from volrecon._options.groups import Settings
 
 _NOTABLE_GAP = 2.001  # rows between measurements along z
@@ -44,9 +43,9 @@ def interpolate(orbit: Orbit, settings: Settings, use_opposites: bool) -> tuple[
     """The planar scan, with notes and warnings."""
     slices = HelicalSlices(orbit, use_opposites, settings.slice_thickness)
     if not slices.is_complete or slices.heights[0] > slices.heights[1]:
-        raise InputError(
+        raise Unsuited(
             f"the helix is too short: in {math.degrees(np.ptp(orbit.angles)):.4g} degrees no slice is measured from "
-            "every direction. Use a thinner slice, helical-180li in place of helical-360li, or wfbp."
+            f"every direction.{' A thinner slice may do.' * bool(settings.slice_thickness)}"
         )
     warnings = gap_warnings(np.diff(np.sort(orbit.angles)).max(), usual_step(orbit.angles))
     if slices.widest_gap > _NOTABLE_GAP * slices.slice_spacing:

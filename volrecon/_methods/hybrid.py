@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from volrecon._engines.coarse import CoarseGrid, CoarseHelix
 from volrecon._engines.helix import HelixBackprojector, ParallelHelix
 from volrecon._engines.katsevich import TamBackprojector, TamWindow
-from volrecon._errors import InputError
 from volrecon._geometry.boxes import Array, Box, Shape, runs, shape_of
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
@@ -25,7 +24,7 @@ from volrecon._kernels.sampling import BATCH
 from volrecon._methods import katsevich, wfbp
 from volrecon._methods.common import FILTERED, BorrowedStage
 from volrecon._methods.means import with_means
-from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.method_plan import MethodPlan, Unsuited
 from volrecon._methods.wide_cones import hybrid_obstacle
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, TaskViews, halvings, view_chunk
@@ -43,7 +42,7 @@ _SMOOTHING_RATE = 1e9  # samples a second
 @with_means
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     if obstacle := hybrid_obstacle(orbit):
-        raise InputError(f"helical-hybrid does not suit this scan, as {obstacle}. Use wfbp.")
+        raise Unsuited(f"helical-hybrid does not suit this scan, as {obstacle}.")
     plain = wfbp.plan_points(orbit, request, settings)
     if orbit.is_half_fan:  # which may come to light only when the axis is found, after the method was chosen
         warning = "the detector is offset too far for Katsevich's low frequencies, so the volume is wfbp's alone."

@@ -15,8 +15,9 @@ from volrecon._errors import InputError
 from volrecon._geometry.boxes import Box, Shape
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.vectors import Geometry
+from volrecon._methods.choice import Chooser
 from volrecon._methods.method_plan import MethodPlan
-from volrecon._methods.selection import choose, plan_method
+from volrecon._methods.selection import plan_method
 from volrecon._methods.solvers import START, Art, Cgls, Mlem, Sart, Solver, TotalVariation
 from volrecon._methods.spaces import Measured, Result
 from volrecon._methods.system import System
@@ -42,12 +43,22 @@ def plan(solver: type[Solver], geometry: Geometry, request: GridRequest, setting
     if system.grid.shape != system.wanted.shape:
         notes.append("solved on {} x {} x {} voxels, since rays reach beyond the grid".format(*system.grid.shape))
     result = MethodPlan(system.wanted, [Measured(system), Result(system)], notes, loop=solver(system, settings))
-    if system.orbit is None or abs(system.orbit.column_offset) > _NOTABLE_OFFSET * system.orbit.short_side:
+    if system.support:
+        result = replace(result, notes=[*notes, *system.support.notes], warnings=system.support.warnings)
+    if system.silhouettes:
+        result = replace(result, noise_share=system.silhouettes.noise_share)
+    if (
+        system.support
+        or system.orbit is None
+        or abs(system.orbit.column_offset) > _NOTABLE_OFFSET * system.orbit.short_side
+    ):
         result = replace(result, outer_edges=())
     if settings.start == "zero":
         return result
     same_grid = GridRequest(system.grid.shape, system.grid.voxel_size, system.grid.center)
-    first = plan_method(choose(geometry, None).name, geometry, same_grid, Settings(filter="hann"))
+    first = plan_method(
+        Chooser(geometry, request.look).analytic("--start"), geometry, same_grid, Settings(filter="hann")
+    )
     *preparing, volume = first.stages
     return replace(result, stages=[*preparing, _Start(volume), *result.stages], upright=first.upright)
 

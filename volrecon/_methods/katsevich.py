@@ -15,14 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._engines.katsevich import KappaFilter, TamBackprojector, TamWindow
-from volrecon._errors import InputError
 from volrecon._geometry.angles import gap_warnings, usual_step
 from volrecon._geometry.boxes import Box, Shape, relative_to, runs
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._methods.common import FILTER_RATE, BackprojectionStage, FilterStage
 from volrecon._methods.means import with_means
-from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.method_plan import MethodPlan, Unsuited
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage
 
@@ -38,14 +37,13 @@ _WORKING_LINES = 30
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     window = TamWindow(orbit)
     if abs(orbit.feed) > window.largest_feed:
-        raise InputError(
+        raise Unsuited(
             f"the detector is too short for katsevich at pitch {orbit.pitch:.3f}. The largest pitch it allows is "
-            f"{window.largest_pitch:g}, a feed of {window.largest_feed:.4g} mm a turn. "
-            "Use wfbp, or scan with less feed."
+            f"{window.largest_pitch:g}, a feed of {window.largest_feed:.4g} mm a turn."
         )
     field = window.field(window.radius)
     if field.top <= field.bottom:
-        raise InputError(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees, too few for any voxel.")
+        raise Unsuited(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees, too few for any voxel.")
     backprojector = TamBackprojector(window, request.resolve(field), settings.interpolation)
     stages = stages_of(backprojector, settings)
     used = abs(orbit.feed) / window.largest_feed

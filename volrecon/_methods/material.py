@@ -22,6 +22,7 @@ from volrecon._geometry.fitting import fit_orbit
 from volrecon._geometry.grid import Grid
 from volrecon._geometry.orbit import TURN, Orbit
 from volrecon._geometry.redundancy import Redundancy
+from volrecon._geometry.varying_feed import fit_varying_helix
 from volrecon._geometry.vectors import FreePath, Geometry
 from volrecon._options.groups import Settings
 
@@ -53,11 +54,11 @@ def _one_turn(geometry: Geometry, look: Look) -> tuple[Orbit, NDArray, Look]:
     if isinstance(geometry, Orbit):
         turns = np.abs(geometry.angles - np.median(geometry.angles)) / TURN
         return geometry, np.flatnonzero((turns <= 0.5) | (not geometry.is_helix)), look
-    if orbit := fit_orbit(geometry):
+    if orbit := fit_orbit(geometry) or fit_varying_helix(geometry):
         return _one_turn(orbit, _upright(geometry, orbit, look))
     if circles := stacked_circles(geometry):
         middle = circles[len(circles) // 2]
-        return _one_turn(middle.path, lambda view: look(int(middle.views[view])))
+        return _one_turn(middle.geometry, lambda view: look(int(middle.views[view])))
     raise InputError("the material can be found only on a circle or a helix. Give it, as in --extend-views 0.02.")
 
 

@@ -20,7 +20,7 @@ from volrecon._geometry.boxes import Box, Shape, runs, shape_of
 from volrecon._geometry.grid import Field, Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry
-from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.method_plan import MethodPlan, Unsuited
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, halvings
 
@@ -41,16 +41,16 @@ _VALUE_SECONDS = 2e-8  # for a basis function at a point
 def plan(geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     views, _, columns = geometry.shape
     if views * columns > MOST_RAYS:
-        raise InputError(
+        raise Unsuited(
             f"rbf solves a dense system and takes at most {MOST_RAYS:,} rays a slice; this scan has "
             f"{views * columns:,}. "
-            "Use tv, or fewer rays with --binning."
+            "--binning gives fewer."
         )
     points, directions = _first_row_of_rays(geometry)
     rows = DetectorRows(geometry) if isinstance(geometry, Orbit) and geometry.beam != "cone" else None
     climb = np.ptp(points[:, 2]) + np.abs(directions[:, 2]).max()
     if rows is None and (geometry.rows > 1 or climb > _ROUNDING):
-        raise InputError("rbf needs rays that lie in slices, and this is a cone beam. Use tv or cgls.")
+        raise Unsuited("rbf needs rays that lie in slices, and this is a cone beam.")
     angles = np.arctan2(-directions[:, 0], directions[:, 1])
     offsets = points[:, 0] * np.cos(angles) + points[:, 1] * np.sin(angles)
     field = _field(offsets, rows, height=points[0, 2])

@@ -16,13 +16,18 @@ class ScanKind(Enum):
     PLANAR_HELIX = "a helix with a single row, or with rows that are separate slices"
     CONE_HELIX = "a cone beam on a helix"
     CONE_CIRCLES = "a cone beam on several circles, one above the other"
+    PLANAR_CIRCLES = "a parallel or fan beam on several circles, one above the other"
+    VARYING_HELIX = "a cone beam on a helix whose feed varies"
+    PARALLEL_LAMINOGRAPHY = "a parallel beam with a tilted axis"
+    CONE_LAMINOGRAPHY = "a cone beam with a tilted axis"
+    PLANAR_PATH = "a parallel or fan beam with a varying feed, or with a tilted axis and less than a whole turn in view"
     FREE_PATH = "a cone beam on a path that is neither a circle nor a helix about z"
 
 
 _PLANAR_CIRCLE = (ScanKind.PLANAR_CIRCLE,)
 _CONE_CIRCLE = (ScanKind.CONE_CIRCLE,)
 _CONE_HELIX = (ScanKind.CONE_HELIX,)
-_FREE_PATH = (ScanKind.FREE_PATH, ScanKind.CONE_CIRCLES)
+_FREE_PATH = (ScanKind.FREE_PATH, ScanKind.CONE_CIRCLES, ScanKind.VARYING_HELIX, ScanKind.CONE_LAMINOGRAPHY)
 _HELIX = (ScanKind.PLANAR_HELIX, ScanKind.CONE_HELIX)
 _PLANAR = (ScanKind.PLANAR_CIRCLE, ScanKind.PLANAR_HELIX)
 
@@ -44,24 +49,32 @@ class Method:
     is_analytic: bool = True
     is_suggested: bool = True  # in place of a method that does not suit a scan
     implied: Mapping[str, Mapping[str, object]] = field(default_factory=dict)  # other defaults, if a setting is given
+    needs_whole_object: bool = False  # in every view
 
 
 def _iterative(solver: str, *options: str, scans: tuple[ScanKind, ...] = tuple(ScanKind), **defaults: object) -> Method:
     return Method(f"iterative.{solver}", scans, ("iterations", "tolerance", "start", *options), defaults, False)
 
 
-# The first method that suits a scan is its default.
+ANY_PATH_METHOD = "os-sart"
+# The first analytic method that takes a scan is its default, unless `choice.py` objects.
 METHODS = {
-    "fbp": Method("fbp.plan", _PLANAR_CIRCLE),
-    "fdk": Method("fdk.plan", (*_CONE_CIRCLE, ScanKind.CONE_CIRCLES), (*_FILTERING, "cone_correction", "extend_rows")),
-    "wfbp": Method("wfbp.plan", _CONE_HELIX, _HELICAL),
+    "fbp": Method("fbp.plan", (*_PLANAR_CIRCLE, ScanKind.PLANAR_CIRCLES, ScanKind.PARALLEL_LAMINOGRAPHY)),
+    "fdk": Method(
+        "fdk.plan",
+        (*_CONE_CIRCLE, ScanKind.CONE_CIRCLES, ScanKind.CONE_LAMINOGRAPHY),
+        (*_FILTERING, "cone_correction", "extend_rows"),
+    ),
+    "wfbp": Method("wfbp.plan", (*_CONE_HELIX, ScanKind.VARYING_HELIX), _HELICAL),
     "helical-hybrid": Method("hybrid.plan", _CONE_HELIX, _HELICAL),
     "helical-180li": Method("helical_li.plan_180", _HELIX, _HELICAL),
     "helical-360li": Method("helical_li.plan_360", _HELIX, _HELICAL),
     "katsevich": Method(
         "katsevich.plan", _CONE_HELIX, ("filter", "cutoff", "interpolation", "sampling", "slice_thickness")
     ),
-    "grangeat": Method("grangeat.plan", _FREE_PATH + _CONE_CIRCLE + _CONE_HELIX, ("sampling",)),
+    "grangeat": Method(
+        "grangeat.plan", _FREE_PATH + _CONE_CIRCLE + _CONE_HELIX, ("sampling",), needs_whole_object=True
+    ),
     "gridding": Method("fourier.gridding", _PLANAR, _FOURIER),
     "fourmont": Method("fourier.fourmont", _PLANAR, (*_FOURIER, "oversampling")),
     "direct-fourier": Method("fourier.direct_fourier", _PLANAR, (*_FOURIER, "oversampling")),

@@ -18,10 +18,11 @@ from volrecon._geometry.grid import Grid, GridRequest
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.vectors import Geometry
 from volrecon._kernels.layout import whole_vectors
+from volrecon._methods.choice import Chooser
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._methods.passes import bin_views
 from volrecon._methods.registry import METHODS
-from volrecon._methods.selection import choose, plan_method
+from volrecon._methods.selection import plan_method
 from volrecon._methods.system import System
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
@@ -43,6 +44,7 @@ _TASK_PIXELS = 2**23
 _VIEW_COPIES = 3
 _FLOATS_A_COLUMN = 1000  # for the rays of a batch
 _SAMPLE_RATE = 2e9  # samples of a ray a second
+_OPTIONS = "--metal and --bone"  # that need a first volume
 
 
 def request_for(grid: Grid, like: GridRequest) -> GridRequest:
@@ -110,7 +112,7 @@ class Job:
         request = request_for(grid, self.request)
         if METHODS[self.method].is_analytic:
             return plan_method(self.method, self.geometry, request, self.settings)
-        return plan_method(choose(self.geometry, None).name, self.geometry, request, Settings())
+        return plan_method(Chooser(self.geometry).analytic(_OPTIONS), self.geometry, request, Settings())
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,7 @@ class Coarse:
         if job.request.look:
             request = replace(request, look=partial(_binned_look, job.request, binning))
         settings = Settings(filter="shepp-logan", extend_views=job.settings.extend_views)
-        return cls(binning, geometry, plan_method(choose(geometry, None).name, geometry, request, settings))
+        return cls(binning, geometry, plan_method(Chooser(geometry).analytic(_OPTIONS), geometry, request, settings))
 
 
 def _binned_look(request: GridRequest, binning: Binning, view: int) -> NDArray:

@@ -1,9 +1,11 @@
-"""Which method suits a scan, and asking it for its plan."""
+"""What kind of scan a geometry is, and asking a method for its plan."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from typing import NamedTuple
+
+import numpy as np
 
 from volrecon._corrections.upright import Straightened, Upright
 from volrecon._errors import InputError
@@ -11,56 +13,54 @@ from volrecon._geometry.angles import check_orbit, sparsity_warnings
 from volrecon._geometry.circles import stacked_circles
 from volrecon._geometry.fitting import fit_orbit, upright_part
 from volrecon._geometry.grid import GridRequest
+from volrecon._geometry.laminography import fit_laminography
 from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.varying_feed import fit_varying_helix
 from volrecon._geometry.vectors import FreePath, Geometry
-from volrecon._methods import stacked
+from volrecon._methods import laminography, stacked
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._methods.registry import METHODS, Method, ScanKind
 from volrecon._options.groups import Settings
 
 
-class Choice(NamedTuple):
-    name: str
-    reason: str
-
-
 def kind_of(geometry: Geometry) -> ScanKind:
-    orbit = geometry if isinstance(geometry, Orbit) else fit_orbit(geometry)
-    if orbit is None:
-        is_stacked = isinstance(geometry, FreePath) and stacked_circles(geometry)
-        return ScanKind.CONE_CIRCLES if is_stacked else ScanKind.FREE_PATH
+    if isinstance(geometry, Orbit):
+        return _kind_of_orbit(geometry)
+    if orbit := fit_orbit(geometry):
+        return _kind_of_orbit(orbit)
+    is_cone = geometry.beam == "cone"
+    if stacked_circles(geometry):
+        return ScanKind.CONE_CIRCLES if is_cone else ScanKind.PLANAR_CIRCLES
+    if geometry.rows > 1 and fit_varying_helix(geometry):
+        return ScanKind.VARYING_HELIX
+    if fit_laminography(geometry):
+        return ScanKind.CONE_LAMINOGRAPHY if is_cone else ScanKind.PARALLEL_LAMINOGRAPHY
+    return ScanKind.FREE_PATH if is_cone else ScanKind.PLANAR_PATH
+
+
+def _kind_of_orbit(orbit: Orbit) -> ScanKind:
     if orbit.is_helix:
         return ScanKind.CONE_HELIX if orbit.beam == "cone" and orbit.rows > 1 else ScanKind.PLANAR_HELIX
     return ScanKind.CONE_CIRCLE if orbit.beam == "cone" else ScanKind.PLANAR_CIRCLE
 
 
-def choose(geometry: Geometry, name: str | None) -> Choice:
-    """The method that the user named, if it suits the scan; with no name, the scan's default."""
-    kind = kind_of(geometry)
-    suitable = {candidate: method for candidate, method in METHODS.items() if kind in method.scans}
-    if name is None:
-        return Choice(next(iter(suitable)), f"the scan is {kind.value}")
-    if name not in suitable:
-        is_analytic = METHODS[name].is_analytic
-        alike = [
-            other for other, method in suitable.items() if method.is_suggested and method.is_analytic == is_analytic
-        ]
-        raise InputError(f"{name} does not suit this scan, which is {kind.value}. Use {' or '.join(alike[:5])}.")
-    return Choice(name, "as asked")
-
-
 def plan_method(name: str, geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
-    """The plan of a method that suits `geometry`."""
-    method = METHODS[name]
+    """The plan of a method that takes the kind of `geometry`."""
+    return _plan_any(METHODS[name], geometry, request, settings)
+
+
+def _plan_any(method: Method, geometry: Geometry, request: GridRequest, settings: Settings) -> MethodPlan:
     if isinstance(geometry, Orbit) and not geometry.is_upright:
         return _plan_straightened(method, geometry, request, settings)
     if isinstance(geometry, Orbit):
         return _plan_on_orbit(method, geometry, request, settings)
     if ScanKind.FREE_PATH in method.scans:
         return _plan(method, geometry, request, settings)
-    if kind_of(geometry) is ScanKind.CONE_CIRCLES:
-        plan_circle = partial(_plan_on_fitted_orbit, method, settings=settings)
-        return stacked.plan(stacked_circles(geometry), request, plan_circle)
+    kind = kind_of(geometry)
+    if kind in (ScanKind.CONE_CIRCLES, ScanKind.PLANAR_CIRCLES):
+        return stacked.plan(stacked_circles(geometry), request, partial(_plan_any, method, settings=settings))
+    if kind in (ScanKind.CONE_LAMINOGRAPHY, ScanKind.PARALLEL_LAMINOGRAPHY):
+        return laminography.plan(geometry, request, settings)
     return _plan_on_fitted_orbit(method, geometry, request, settings)
 
 
@@ -90,10 +90,13 @@ def _plan_straightened(method: Method, measured: Orbit, request: GridRequest, se
 
 
 def _plan_on_fitted_orbit(method: Method, path: FreePath, request: GridRequest, settings: Settings) -> MethodPlan:
-    orbit = fit_orbit(path)
+    varying = fit_varying_helix(path) if ScanKind.VARYING_HELIX in method.scans else None
+    orbit = varying or fit_orbit(path)
     assert orbit is not None
     plan = _plan_on_orbit(method, orbit, request, settings)
     notes = [f"the vectors follow: {orbit.describe()}", *plan.notes]
+    if not orbit.is_helix and np.prod(orbit.v_edges) > 0:  # the source's plane misses the detector
+        notes.append(laminography.missing_frequencies(math.atan(orbit.row_offset / orbit.source_to_detector)))
     upright = Upright(path, orbit)
     if not upright.is_needed:
         return replace(plan, notes=notes)

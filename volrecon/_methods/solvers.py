@@ -109,6 +109,8 @@ class Sart(Solver):
     After Andersen and Kak (1984); with one subset it is SIRT.
     """
 
+    damps_edges = True
+
     def iterate(self, run: Runner, inputs: Inputs, state: State) -> tuple[State, float]:
         old = state.arrays
         x = old["x"]
@@ -129,6 +131,9 @@ class Sart(Solver):
     ) -> NDArray:
         """C A' errors, for the views `part`."""
         weights = weight[box] if part == self._all else self.system.transposed(None, part, box)
+        if self.damps_edges and self.system.support:
+            # A voxel that only the edge of a subset's beam touches would take a whole step from very little.
+            weights = np.maximum(weights, weight[box] / len(self.system.subsets))
         return over(self.system.transposed(errors, part, box), weights, _LEAST_WEIGHT * usual, otherwise)
 
     def _update(self, part: slice, usual: float, box: Box, errors: Array, x: Array, weight: Array) -> Tiles:
@@ -138,6 +143,8 @@ class Sart(Solver):
 
 class Mlem(Sart):
     """x *= A' (b / A x) / A' 1, after Shepp and Vardi (1982); with subsets, after Hudson and Larkin (1994)."""
+
+    damps_edges = False
 
     def _first(self, usual_value: float, box: Box, start: Array | None) -> Tiles:
         (voxels,), _ = super()._first(usual_value, box, start)

@@ -69,9 +69,7 @@ class RaySpace(Space):
     activity = "projecting"
     _TILE_COPIES = 12
     _BLOCK_COPIES = 3  # as stored, as read and with its border
-    # The most voxels in a block of the projector, with its border.
-    _UPRIGHT_BLOCK = 2**22
-    _OTHER_BLOCK = 2**26
+    _LARGEST_BLOCK = 2**22  # voxels in one of the projector's, with its border
     _BATCHES_A_TASK = 64
 
     def __init__(self, system: System, copies: int) -> None:
@@ -89,7 +87,7 @@ class RaySpace(Space):
         views, columns, rows = tile
         projector = self._system.projector
         volume = projector.volume_shape
-        block = min(_bordered_size(volume), self._UPRIGHT_BLOCK if projector.is_upright.all() else self._OTHER_BLOCK)
+        block = min(_bordered_size(volume), self._LARGEST_BLOCK)
         floats = self._TILE_COPIES * math.prod(tile) + self._BLOCK_COPIES * block + _FLOATS_A_PIXEL * columns * rows
         samples = views * columns * whole_vectors(rows + _SETUP_ROWS) * max(volume[:2])
         return Cost(memory=FLOAT * floats, read=FLOAT * math.prod(volume), seconds=samples / _SAMPLE_RATE)

@@ -19,7 +19,7 @@ from volrecon._corrections.upright import Straightened, Upright
 from volrecon._geometry.boxes import Box, Shape, ViewReader, shape_of
 from volrecon._geometry.circles import Circle
 from volrecon._geometry.grid import Field, Grid, GridRequest
-from volrecon._geometry.vectors import FreePath
+from volrecon._geometry.vectors import Geometry
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, TaskViews
 
@@ -30,14 +30,14 @@ _BLEND_PLANES = 24  # in float32, for the weights of one slice
 
 
 def plan(
-    circles: Sequence[Circle], request: GridRequest, plan_circle: Callable[[FreePath, GridRequest], MethodPlan]
+    circles: Sequence[Circle], request: GridRequest, plan_circle: Callable[[Geometry, GridRequest], MethodPlan]
 ) -> MethodPlan:
-    own_grids = [plan_circle(circle.path, GridRequest()).grid for circle in circles]
+    own_grids = [plan_circle(circle.geometry, GridRequest()).grid for circle in circles]
     grid = request.resolve(_joint_field(own_grids))
     whole = GridRequest(grid.shape, grid.voxel_size, grid.center)
     zs = grid.coordinates()[0]
     parts = [
-        _Part(number, circle, plan_circle(circle.path, whole))
+        _Part(number, circle, plan_circle(circle.geometry, whole))
         for number, circle in enumerate(circles)
         if _reaches(circle, zs, grid) or not any(_reaches(other, zs, grid) for other in circles)
     ]
@@ -128,7 +128,7 @@ class _OfPart(Stage):
         cost = self._stage.cost(tile)
         if not (self.reads_views and self._part.plan.upright):
             return cost
-        pixels = math.prod(self._part.circle.path.shape[1:])
+        pixels = math.prod(self._part.circle.geometry.shape[1:])
         return cost._replace(memory=cost.memory + FLOAT * _UPRIGHT_IMAGES * pixels)
 
 

@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 
 from volrecon._engines.planar import DetectorRows
 from volrecon._engines.projector import Projector
-from volrecon._errors import InputError
+from volrecon._geometry.angles import find_arc
 from volrecon._geometry.boxes import Array, Box, relative_to, runs, shape_of
-from volrecon._geometry.completeness import CommonRegion
+from volrecon._geometry.carried import as_path
 from volrecon._geometry.fitting import fit_orbit
+from volrecon._geometry.free_field import FreeField
 from volrecon._geometry.grid import Field, Grid, GridRequest
-from volrecon._geometry.orbit import Orbit
+from volrecon._geometry.orbit import TURN, Orbit
 from volrecon._geometry.redundancy import Redundancy
-from volrecon._geometry.vectors import Geometry
+from volrecon._geometry.vectors import FreePath, Geometry
 from volrecon._methods.loop import Operation, Tiles
+from volrecon._methods.silhouettes import Silhouettes
+from volrecon._methods.support import Support, find_support, is_plate
 
 _PROBES = 12  # views that show whether the object fits the grid
 _FAINT = 0.002  # of the greatest line integral: less is air
@@ -26,13 +29,12 @@ _BATCH_RAYS = 2**22
 _ROUNDING = 1e-4  # mm
 
 
-def _field_of(geometry: Geometry, orbit: Orbit | None) -> Field:
-    if orbit is None:
-        assert not isinstance(geometry, Orbit)
-        if not (region := CommonRegion(geometry)).exists:
-            raise InputError("the views have no region in common. Check the vectors.")
-        return region.field()
-    radius = orbit.radius_seen(orbit.short_side) if orbit.is_helix else Redundancy(orbit).radius
+def _field_of_orbit(orbit: Orbit) -> Field:
+    if orbit.is_helix:
+        sees_wide = orbit.is_half_fan and orbit.pitch <= 1
+        radius = orbit.radius_seen(orbit.long_side if sees_wide else orbit.short_side)
+    else:
+        radius = Redundancy(orbit).radius
     bottom, top = np.array(orbit.v_edges) * orbit.row_shrink + [orbit.heights.min(), orbit.heights.max()]
     margin = min(abs(orbit.feed) / 2, (top - bottom) / 4)
     return orbit.field(radius, bottom + margin, top - margin)
@@ -42,8 +44,13 @@ def _orbit_of(geometry: Geometry) -> Orbit | None:
     return geometry if isinstance(geometry, Orbit) else fit_orbit(geometry)
 
 
+def _path_of(geometry: Geometry) -> FreePath:
+    return as_path(geometry) if isinstance(geometry, Orbit) else geometry
+
+
 def wanted_grid(geometry: Geometry, request: GridRequest) -> Grid:
-    return request.resolve(_field_of(geometry, _orbit_of(geometry)))
+    orbit = _orbit_of(geometry)
+    return request.resolve(_field_of_orbit(orbit) if orbit else FreeField(_path_of(geometry)).field())
 
 
 def _widened(grid: Grid, lows: NDArray, highs: NDArray) -> tuple[Grid, Box]:
@@ -72,15 +79,24 @@ def _subsets(along_path: NDArray, count: int) -> tuple[NDArray, list[slice]]:
 class System:
     """Views are stored in the order of their subsets, as [view, column, row], and volumes as [y, x, z].
 
-    The unknowns cover more than the wanted grid where the object does, and rays that leave them through the top or
-    the bottom are not used. Otherwise the outermost voxels would have to explain all that lies beyond.
+    The unknowns cover more than the wanted grid where the object does, and rays that leave them while still in the
+    object are not used. On a circle or a helix the object fills at most the field's cylinder; elsewhere see `Support`.
     """
 
     def __init__(self, geometry: Geometry, request: GridRequest, subsets: int) -> None:
         self.scan_geometry = geometry
         self.orbit = _orbit_of(geometry)
-        self.field = _field_of(geometry, self.orbit)
-        self.wanted = request.resolve(self.field)
+        self.silhouettes = request.look and Silhouettes(request.look, geometry.shape[0])
+        self.support: Support | None = None
+        if self.orbit is None:
+            free_field = FreeField(_path_of(geometry))
+            self.field = free_field.field()
+            self.wanted = request.resolve(self.field)
+            self.support = find_support(free_field, self.wanted, self.silhouettes, request.shape is not None)
+        else:
+            self.field = _field_of_orbit(self.orbit)
+            self.wanted = request.resolve(self.field)
+            self.support = self._plate_in_arc(self.orbit, request)
         self.rows: DetectorRows | None = None  # if each row is a slice of its own
         if isinstance(geometry, Orbit) and geometry.beam != "cone" and not geometry.is_helix:
             self.rows = DetectorRows(geometry)
@@ -96,13 +112,28 @@ class System:
         self.projector = Projector(geometry, self.grid)
         views = geometry.shape[0]
         self.data_shape = (views, geometry.columns, geometry.rows)
+        if self.support and self.rows:
+            self.support = replace(self.support, path=_path_of(geometry))
         along_path = np.arange(views) if self.orbit is None else np.argsort(self.orbit.angles, kind="stable")
         self.order, self.subsets = _subsets(along_path, subsets)
+
+    def _plate_in_arc(self, orbit: Orbit, request: GridRequest) -> Support | None:
+        """Tomosynthesis of an object that is wider than the view."""
+        if orbit.is_helix or find_arc(orbit.angles, TURN).length > math.pi * 0.6 or not self.silhouettes:
+            return None
+        field = FreeField(_path_of(self.scan_geometry))
+        if not is_plate(field, self.silhouettes):
+            return None
+        return find_support(field, self.wanted, self.silhouettes, request.shape is not None)
 
     def _limits_needed(self, request: GridRequest) -> tuple[NDArray, NDArray]:
         """The least and the greatest (z, y, x) of the unknowns."""
         lows = np.array([axis[0] for axis in self.wanted.coordinates()])
         highs = np.array([axis[-1] for axis in self.wanted.coordinates()])
+        if self.support:
+            first_axis = 0 if self.rows is None else 1
+            lows[first_axis:], highs[first_axis:] = np.array(self.support.unknowns)[:, ::-1][:, first_axis:]
+            return lows, highs
         if not self._holds_object(request):
             lows[1:] = np.minimum(lows[1:], -self.field.radius)
             highs[1:] = np.maximum(highs[1:], self.field.radius)
@@ -130,8 +161,7 @@ class System:
         """Those that the rays through the wanted slices pass while they are in the field."""
         orbit = self.orbit
         field = self.field
-        if orbit is None:
-            return min(bottom, field.bottom), max(top, field.top)
+        assert orbit is not None
         far = 1 + field.radius / orbit.source_to_axis if orbit.beam == "cone" else 1.0
         edges = np.array(orbit.v_edges) * orbit.row_shrink
         climb = np.abs(edges).max() * 2 * (far - 1) + 2 * max(field.slice_spacing, self.wanted.voxel_size[0])
@@ -143,8 +173,10 @@ class System:
         return min(bottom, lowest), max(top, highest)
 
     def usable(self, views: NDArray) -> NDArray | float:
-        """1 for the rays [view, column, row] that stay between the lowest and the highest slice, else 0."""
-        if self.rows is not None or self.orbit is None:
+        """1 for the rays [view, column, row] whose passage through the object lies among the unknowns, else 0."""
+        if self.support:
+            return self.support.usable(views, self.grid)
+        if self.rows is not None:
             return 1.0
         fans = self.projector.fans(views).astype(np.float32)
         rows = np.arange(self.data_shape[2], dtype=np.float32)
@@ -164,7 +196,7 @@ class System:
         """An operation on rays: combine(A volume, *others). With no volume, A times ones."""
         views = self.order[box[0]]
         projections = np.zeros(shape_of(box), np.float32)
-        for block in self.projector.blocks(views):
+        for block in self.projector.blocks():
             if self.projector.reaches(views, block):
                 voxels = np.ones(shape_of(block), np.float32) if volume is None else volume[block]
                 self.projector.forward(voxels, block, views, projections)
@@ -183,7 +215,7 @@ class System:
                 values = np.broadcast_to(self.usable(views), (len(views), columns, rows))
             else:
                 values = rays[batch, 0:columns, 0:rows]
-            for block in self.projector.blocks(views, box):
+            for block in self.projector.blocks(box):
                 total[relative_to(box, block)] += self.projector.transpose(values, views, block)
         return total
 

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from volrecon._engines.circular import Weights, filter_images
 from volrecon._engines.filters import DetectorRow, RampFilter
 from volrecon._engines.helix import HelixBackprojector, ParallelHelix
-from volrecon._errors import InputError
 from volrecon._geometry.angles import gap_warnings, usual_step
 from volrecon._geometry.boxes import Box, Shape, even_part, shape_of
 from volrecon._geometry.grid import GridRequest
@@ -24,7 +23,7 @@ from volrecon._geometry.orbit import Orbit
 from volrecon._kernels.sampling import BATCH
 from volrecon._methods.common import CHUNK_COLUMNS, FILTER_RATE, FILTERED, BackprojectionStage
 from volrecon._methods.means import with_means
-from volrecon._methods.method_plan import MethodPlan
+from volrecon._methods.method_plan import MethodPlan, Unsuited
 from volrecon._methods.wide_cones import helix_advice
 from volrecon._options.groups import Settings
 from volrecon._stage import FLOAT, Cost, Inputs, Stage, halvings
@@ -44,14 +43,14 @@ def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
 
 def plan_points(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
     if orbit.pitch >= _STEEPEST_PITCH:
-        raise InputError(
+        raise Unsuited(
             f"at pitch {orbit.pitch:.3g} no voxel is seen from every direction; wfbp needs less than "
-            f"{_STEEPEST_PITCH:g}. Check feed_per_turn, or use helical-180li, which interpolates across the gaps."
+            f"{_STEEPEST_PITCH:g}. Check feed_per_turn."
         )
     helix = ParallelHelix(orbit)
     if helix.view_count < helix.directions:
         needed = 180 + math.degrees(np.ptp(orbit.fan_angle(np.array(orbit.u_edges))))
-        raise InputError(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees; wfbp needs {needed:.4g}.")
+        raise Unsuited(f"the helix spans {math.degrees(np.ptp(orbit.angles)):.4g} degrees; wfbp needs {needed:.4g}.")
     grid = request.resolve(helix.field())
     backprojector = HelixBackprojector(helix, grid, settings.interpolation)
     warnings = gap_warnings(np.diff(np.sort(orbit.angles)).max(), usual_step(orbit.angles))

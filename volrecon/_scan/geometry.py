@@ -13,11 +13,12 @@ from volrecon._errors import InputError
 from volrecon._fingerprints import digest
 from volrecon._formats.contents import Contents
 from volrecon._formats.images import Images
+from volrecon._geometry.carried import as_path
 from volrecon._geometry.fitting import fit_orbit
-from volrecon._geometry.keys import Orientation, angles_in_degrees, build_geometry, detector_shifts, is_auto
+from volrecon._geometry.keys import Orientation, angles_in_degrees, build_geometry, is_auto
 from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.selection import Index, ScanShape, Selection
-from volrecon._geometry.vectors import FreePath, frames
+from volrecon._geometry.vectors import FreePath
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
 from volrecon._scan.normalisation import samples
 
@@ -77,14 +78,8 @@ class ScanGeometry:
         through the axis. In a fan beam each row has such a source at its own height.
         """
         geometry = build_geometry(self._keys, self._shape)
-        path = FreePath.from_orbit(geometry) if isinstance(geometry, Orbit) else geometry
-        if isinstance(geometry, Orbit) and not geometry.is_upright:
-            shifts = detector_shifts(self._keys, self._shape[0])
-            path = path.rolled(frames(geometry.angles)[1], math.degrees(geometry.roll), shifts)
-        vectors = path.vectors.copy()
-        if isinstance(geometry, Orbit) and geometry.beam == "parallel":
-            vectors[:, 0] = frames(geometry.angles)[1]
-        return _read_only(vectors.reshape(-1, 12))
+        path = as_path(geometry) if isinstance(geometry, Orbit) else geometry
+        return _read_only(path.astra_vectors().reshape(-1, 12))
 
     def keys(self) -> KeysView[str]:
         """The keys of a geometry file that describe the rays."""

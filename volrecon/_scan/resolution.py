@@ -14,8 +14,8 @@ from volrecon._checks.verdict import LOW_CONFIDENCE
 from volrecon._corrections.intensities import find_air
 from volrecon._errors import InputError
 from volrecon._formats.images import AbsentImages
-from volrecon._geometry.angles import check_orbit
-from volrecon._geometry.keys import detector_turns
+from volrecon._geometry.angles import check_orbit, doubt_about_unit
+from volrecon._geometry.keys import angles_in_degrees, detector_turns
 from volrecon._scan.data import Found, ScanData
 from volrecon._scan.examination import Subject, plain_orbit, upright_orbit
 from volrecon._scan.lazy import LazyImages, computed_here
@@ -35,6 +35,18 @@ def resolve(scan: ScanData) -> ScanData:
         with quick_to_read(scan) as readable:
             scan.memo["geometry"] = _find_geometry(resolve_air(readable))
     return _with_found(resolve_air(scan), scan.memo.get("geometry", Found()))
+
+
+def unit_doubt(scan: ScanData) -> str | None:
+    if "angles" not in scan.keys:
+        return None
+    return doubt_about_unit(angles_in_degrees(scan.keys, scan.shape[0]), bool(scan.keys.get("feed_per_turn")))
+
+
+def check_unit(scan: ScanData) -> None:
+    """Before a search, which needs views from opposite sides."""
+    if doubt := unit_doubt(scan):
+        raise InputError(doubt)
 
 
 def resolve_air(scan: ScanData) -> ScanData:
@@ -92,6 +104,7 @@ def _find_pose(scan: ScanData, wanted: list[Parameter]) -> Found:
         return _defaults(scan, wanted)
     subject = Subject.of(scan)
     orbit = subject.examination.orbit
+    check_unit(scan)
     check_orbit(orbit)
     verdict = subject.examination.verdict(wanted)
     keys = {}
@@ -129,6 +142,7 @@ def _find_shifts(scan: ScanData, found: Found, may_move_axis: bool) -> Found:
     from volrecon._checks.jitter import find_jitter
 
     orbit = upright_orbit(scan)
+    check_unit(scan)
     check_orbit(orbit)
     jitter = find_jitter(orbit, ForgivingViews(scan.source), Pose.of(orbit, *detector_turns(scan.keys)))
     shifts = jitter.shifts * [orbit.row_pitch, orbit.column_pitch]

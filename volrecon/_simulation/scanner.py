@@ -103,7 +103,7 @@ def build_scanner(table: Table, geometry: Geometry) -> Scanner:
         raise InputError(
             "no size of the scanner may be negative, detector_aperture and zingers are at most 1, and seed is whole."
         )
-    if given["focal_spot"] and isinstance(geometry, Orbit) and geometry.beam == "parallel":
+    if given["focal_spot"] and geometry.beam == "parallel":
         raise InputError("a parallel beam has no focal spot. Leave out focal_spot.")
     if "spectrum" in table:
         given["spectrum"] = Spectrum.from_table(values.finite_array(table["spectrum"]))
