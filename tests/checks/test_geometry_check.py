@@ -231,6 +231,13 @@ def test_a_limited_arc_is_not_stretched_until_its_ends_match(beam, degrees):
         assert_left_alone(noisy(project(phantom, keys, (1, 64))), keys)
 
 
+@pytest.mark.parametrize(("rows", "feed"), [(2, 2.6), (16, 3.2), (16, 24)])
+def test_disks_that_a_helix_passes_are_not_taken_for_something_that_turns(rows, feed):
+    disks = Phantom(tuple(Ellipsoid((z, 0, 0), (1, 26, 26), 0.04) for z in np.arange(-30, 31, 3)))
+    keys = helix(120, feed, 3 * feed, radius=120)
+    assert_left_alone(noisy(project(disks, keys, (rows, 64))), keys)
+
+
 def test_what_the_views_cannot_tell_is_said():
     views, keys = measured("cone", Phantom((CYLINDER,)))
     assert "cannot confirm the angles" in assert_left_alone(views, keys).summary

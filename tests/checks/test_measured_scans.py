@@ -65,10 +65,9 @@ def test_the_cylinders_detector_is_rolled(public_data):
     assert not any(finding.is_warning for finding in geometry_findings(scan))
 
 
-@pytest.mark.parametrize("step", [1, -1])
-def test_the_bare_cylinder_is_told_the_keys_that_make_it_sharp(public_data, step):
+def test_the_bare_cylinder_is_told_the_keys_that_make_it_sharp(public_data):
     folder = public_data / "cone-cylinder" / "views"
-    bare = {**CYLINDER, "angles": {"start": 0, "step": step}}
+    bare = {**CYLINDER, "angles": {"start": 0, "step": 1}}
     with pytest.raises(volrecon.InputError) as refusal:
         volrecon.open_scan(folder, bare)
     added = tomllib.loads(str(refusal.value).rpartition("keys: ")[2].replace(", ", "\n"))

@@ -22,6 +22,7 @@ FINE = 64, 128, 128
 LEAST_OVERLAP = math.radians(8)  # of directions with opposites, in which the angles can be tested
 _FEWEST_ROLL_ROWS = 8
 _REAL_MOTION = 3.0  # times what noise gives
+_LOPSIDED = 0.25
 # The shares of what moves and of all detail by which interpolation errs, in mean squares.
 _MOTION_ERROR = 2e-3
 _DETAIL_ERROR = 1e-3
@@ -77,6 +78,10 @@ class Evidence:
     @property
     def shows_motion(self) -> bool:
         return self.smoothness > _REAL_MOTION
+
+    def shows_turning(self, pose: Pose) -> bool:
+        """A round object changes the views as a helix passes it, too, but alike on both sides of the axis."""
+        return not self.orbit.is_helix or self._moving.sample.lopsidedness(pose.axis) > _LOPSIDED
 
     def has_overlap(self, pose: Pose) -> bool:
         """Whether rays of many directions have opposites, and not only those at the ends of a half turn."""

@@ -88,10 +88,12 @@ class Guesses:
 
     def _follows(self, pose: Pose, most_misfit: float) -> bool:
         """Whether its span suits what moves, and the moments too where there are any."""
+        evidence = self.evidence
+        return self._suits_moments(pose) and evidence.motion_misfit(pose) < most_misfit and evidence.shows_turning(pose)
+
+    def _suits_moments(self, pose: Pose) -> bool:
         moments = self.evidence.moments
-        if moments and moments.residual(pose.span) > moments.residual(1.0):
-            return False
-        return self.evidence.motion_misfit(pose) < most_misfit
+        return not moments or moments.residual(pose.span) <= moments.residual(1.0)
 
     def _mirrored(self, pose: Pose) -> Iterator[Pose]:
         """The pose, and those with the other direction of rotation and of the feed."""
@@ -147,7 +149,7 @@ class Guesses:
         if evidence.moments and CLEARLY * evidence.moments.residual(pose.span) < evidence.moments.residual(1.0):
             return True
         # Any two views of one bead match about some axis.
-        return self._has_stated_axis(pose) or self._is_refuted(plain)
+        return self._suits_moments(pose) and (self._has_stated_axis(pose) or self._is_refuted(plain))
 
     def _has_stated_axis(self, pose: Pose) -> bool:
         return abs(pose.axis - self.stated.axis) < self.evidence.coarse.sample.bins[1] / 4

@@ -9,7 +9,7 @@ from volrecon._checks.fitting import Fit, Linearised, fit
 from volrecon._checks.opposites import Opposites
 from volrecon._checks.pose import NOTABLE, Parameter, Pose, leverage
 from volrecon._checks.sample import Sampler
-from volrecon._checks.verdict import CLEARLY, FAR, FOLLOWED, GOOD_FIT, SLIGHTLY, SURE, Mistake, Verdict
+from volrecon._checks.verdict import CLEARLY, FAR, FOLLOWED, GOOD_FIT, GROSSLY, SLIGHTLY, SURE, Mistake, Verdict
 from volrecon._geometry.boxes import covering, parts_in
 
 _CLOSE_UP = 32, 2048, 160  # rows, columns and views
@@ -44,7 +44,7 @@ class Judge:
         if not evidence.has_overlap(pose):
             errors["axis"] = math.hypot(errors["axis"], self.jitter / math.sqrt(2))  # two views have told it
         is_decided = misfit <= GOOD_FIT
-        if "axis" not in self.wanted and is_decided and _is_misplaced(scales, pose, errors["axis"], stated_axis):
+        if "axis" not in self.wanted and is_decided and self._is_misplaced(scales, pose, errors["axis"]):
             mistakes.append("axis")
         is_contradicted = self._is_contradicted(pose, misfit)
         sees_motion = evidence.share_of_motion(pose) < _SEEN
@@ -70,7 +70,7 @@ class Judge:
         are_lost = [
             evidence.disagreement(one) > _CONTRADICTED and evidence.motion_misfit(one) > _LOST for one in paired
         ]
-        return bool(paired) and all(are_lost)
+        return bool(paired) and all(are_lost) and evidence.shows_turning(pose)
 
     def _pixels(self, name: Parameter, change: float) -> float:
         return abs(change) * leverage(self.evidence.orbit, name)
@@ -141,6 +141,8 @@ class Judge:
         evidence = self.evidence
         if not evidence.coarse.has_pairs(other):
             return True
+        if mistake in ("span", "distance", "direction") and not evidence.shows_turning(pose):
+            return False
         other = fit(evidence.fine, other, ["axis"], iterations=2).pose
         if mistake != "roll" and evidence.has_overlap(pose):
             ours = evidence.motion_misfit(pose)
@@ -149,6 +151,8 @@ class Judge:
                 return False
             if theirs > _LOST and theirs > 2 * CLEARLY * ours:
                 return True
+        # A detector's afterglow acts much as a small change of the distance does.
+        factor = GROSSLY if mistake == "distance" else self._factor(pose)
         for scale in (evidence.coarse, evidence.fine):
             better = scale.compare(pose)
             worse = scale.compare(other)
@@ -156,9 +160,23 @@ class Judge:
                 # It takes the corners out of the comparison, with whatever spoils them.
                 worse = scale.compare(other, scale.lines(pose)).within(better)
             # Other rays may be paired, so the differences themselves must grow as well as their share.
-            if worse.misfit > CLEARLY * better.misfit and worse.residual > CLEARLY * better.residual:
+            if worse.misfit > factor * better.misfit and worse.residual > factor * better.residual:
                 return True
         return False
+
+    def _factor(self, pose: Pose) -> float:
+        """By which the stated value must fit worse. A change that leaves much unexplained may only mimic its cause."""
+        return GROSSLY if self.evidence.disagreement(pose) > _CONTRADICTED else CLEARLY
+
+    def _is_misplaced(self, scales: Sequence[Opposites], pose: Pose, error: float) -> bool:
+        as_stated = replace(pose, axis=self.evidence.orbit.column_at(0.0))
+        change = abs(pose.axis - as_stated.axis)
+        if change <= max(SURE * error, NOTABLE["axis"]):
+            return False
+        worsening = max(scale.compare(as_stated).misfit / scale.compare(pose).misfit for scale in scales)
+        if change < FAR:
+            return worsening > self._factor(pose)
+        return worsening > (SLIGHTLY if self.evidence.has_overlap(pose) else CLEARLY)
 
     def exact_axis(self, pose: Pose, error: float) -> tuple[Pose, float, list[Opposites]]:
         """The axis in the detector's own pixels, its error, and the close-ups that served."""
@@ -195,12 +213,3 @@ class Judge:
             closer = Opposites(orbit, sample.smoothed(most_rows, width), lines) if width > fine_columns else None
             if closer and closer.has_pairs(pose):
                 yield closer
-
-
-def _is_misplaced(scales: Sequence[Opposites], pose: Pose, error: float, stated_axis: float) -> bool:
-    change = abs(pose.axis - stated_axis)
-    if change <= max(SURE * error, NOTABLE["axis"]):
-        return False
-    as_stated = replace(pose, axis=stated_axis)
-    worsening = max(scale.compare(as_stated).misfit / scale.compare(pose).misfit for scale in scales)
-    return worsening > (CLEARLY if change < FAR else SLIGHTLY)

@@ -84,6 +84,17 @@ class Sample:
     def column_numbers(self) -> NDArray:
         return self.origin[1] + self.bins[1] * np.arange(self.images.shape[2])
 
+    def lopsidedness(self, axis: float) -> float:
+        """How far the views are from their own mirror images about a column: 0 not at all, and 1 if unrelated."""
+        columns = self.images.shape[2]
+        places = 2 * (axis - self.origin[1]) / self.bins[1] - np.arange(columns)
+        is_inside = (places >= 0) & (places < columns - 1)
+        left = places[is_inside].astype(int)
+        shares = (places[is_inside] - left).astype(np.float32)
+        ours = slopes(self.images[..., is_inside])
+        theirs = slopes(self.images[..., left] * (1 - shares) + self.images[..., left + 1] * shares)
+        return float(np.sum((ours - theirs) ** 2) / (np.sum(ours**2 + theirs**2) + 1e-30))
+
     @cached_property
     def _slopes(self) -> NDArray:
         return slopes(self.images)

@@ -84,7 +84,7 @@ class Examination:
             overall = replace(moments.verdict(stated, wanted), jitter=verdict.jitter)
             return overall if overall.errors["axis"] < SURE * verdict.errors["axis"] and overall.is_decided else verdict
         is_sound = verdict.is_decided and not verdict.is_contradicted
-        if is_sound and (evidence.as_in(pose).has_overlap(pose) or not guesses.is_unexplained(verdict.best)):
+        if is_sound and (evidence.has_overlap(pose) or verdict.best.span != 1 or pose.is_transposed):
             return verdict
         if moments and (moments.has_other_span or not evidence.as_in(pose).coarse.compare(pose).has_pairs):
             return moments.verdict(stated, wanted)
