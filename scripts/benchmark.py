@@ -10,7 +10,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import capacity, files, slices, speed
+from benchmarks import capacity, files, paths, slices, speed
 from benchmarks.harness import Bench, draw_chart, machine, replace_table
 
 SECTIONS = {
@@ -25,6 +25,8 @@ SECTIONS = {
     "cylinder": speed.cylinder,
     "helical": speed.helical,
     "grangeat": speed.grangeat,
+    "paths": paths.paths,
+    "slants": paths.slants,
     "memory": capacity.memory,
     "workers": capacity.workers,
     "model": capacity.model,

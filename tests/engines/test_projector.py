@@ -16,6 +16,9 @@ GEOMETRIES = {
     "cone, curved": cone(circle(13), 120, detector="curved"),
     "helix": helix(7, -20, 40, radius=150),
     "rolled": cone(circle(7), detector_roll=5, detector="curved"),
+    "slightly rolled, parallel": parallel(circle(7), detector_roll=1),
+    "steep laminography": cone(circle(7), axis_tilt=-55),
+    "fan at heights": fan(circle(7), heights=[0, 3, -2, 1, 5, -4, 0], detector="curved"),
     "saddle": {"beam": "cone", "vectors": volrecon.paths.saddle(9, height=60, **SIZES), "values": "line_integrals"},
     "two circles": {"beam": "cone", "vectors": volrecon.paths.two_circles(10, **SIZES), "values": "line_integrals"},
 }

@@ -4,7 +4,7 @@ import numpy as np
 import psutil
 import pytest
 from internals import planned, run_with
-from support import circle, cone, fan, helix, lumpy, project, reconstruct
+from support import circle, cone, fan, helix, lumpy, parallel, project, reconstruct
 
 import volrecon
 from volrecon._execution.plan import plan_steps
@@ -20,6 +20,17 @@ SCANS = {
     "fbp": (fan(circle(70, 220), detector="curved"), (30, 64)),
     "fdk": (cone(circle(70), 80, detector="curved", detector_offset=[3, 20]), (40, 56)),
     "fdk on stacked circles": ({"beam": "cone", "vectors": STACKED, "values": "line_integrals"}, (20, 56)),
+    "fdk on laminography": (cone(circle(40), 160, axis_tilt=-35), (50, 56)),
+    "fbp on laminography": (parallel(circle(40), axis_tilt=35), (50, 56)),
+    "wfbp, offset and varying": (
+        cone(
+            circle(240, 1440),
+            90,
+            heights=np.linspace(-3, 3.5, 240) ** 3 / 4 + np.linspace(-9, 9, 240),
+            detector_offset=[0, 20],
+        ),
+        (24, 44),
+    ),
     "helical-180li": (helix(50, -3.3, 36), (3, 64)),
     "helical-360li": (helix(50, 1, 30, -1), (1, 64)),
     "wfbp": (helix(80, 13, 44, radius=90), (12, 64)),
@@ -36,7 +47,7 @@ def case(request):
     views = project(lumpy(26), keys, detector)
     views[5, 0, 7] = views[31, -1, 30] = np.nan
     scan = volrecon.Scan(views, keys)
-    method = request.param.split()[0]
+    method = request.param.split()[0].rstrip(",")
     return scan, method, reconstruct(scan, method=method, workers=1, **GRID)
 
 

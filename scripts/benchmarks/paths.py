@@ -1,0 +1,99 @@
+"""Other paths beside their plain forms."""
+
+import time
+
+import numpy as np
+
+import volrecon
+from benchmarks import scans
+from benchmarks.harness import table
+from benchmarks.speed import fdk_run
+
+SIDE, VIEWS = 512, 720
+
+
+def _with_keys(description, views=None, without=(), **keys):
+    geometry = {name: value for name, value in description["geometry"].items() if name not in without}
+    shape = [views or description["shape"][0], *description["shape"][1:]]
+    return {**description, "shape": shape, "geometry": {**geometry, **keys}}
+
+
+def _covered(run):
+    return np.prod(run.volume.shape) - run.volume.record["uncovered_voxels"]
+
+
+def _stacked_updates(run, heights):
+    """Each circle's views times the voxels that it covers, from a sample of those."""
+    rng = np.random.default_rng(0)
+    zs, ys, xs = (rng.uniform(-side / 4, side / 4, 10**5) for side in run.volume.shape)
+    radii = np.hypot(ys, xs)
+    circles = (np.abs(zs - np.array(heights)[:, None]) < 0.128 * (1000 - radii)).sum(axis=0)[radii < 127]
+    return _covered(run) * circles[circles > 0].mean() * VIEWS
+
+
+def paths(bench):
+    circle = scans.cone(SIDE, VIEWS)
+    plain = fdk_run(bench, repeats=3)
+    plain_rate = _covered(plain) * VIEWS / plain.seconds
+    rows = []
+
+    def note(name, run, updates, beside, plain_rate):
+        rate = updates / run.seconds
+        rows.append([name, f"{run.seconds:.1f}", f"{rate / 1e9:.2f}", f"{rate / plain_rate:.0%} of {beside}"])
+
+    plate = "--shape", f"{SIDE // 2},{SIDE},{SIDE}", "--voxel-size", 0.5
+    distances = ("source_to_axis", "source_to_detector")
+    parallel = _with_keys(circle, without=distances, beam="parallel", pixel_size=0.5, axis_tilt=30)
+    for name, description in (("cone", _with_keys(circle, axis_tilt=30)), ("parallel", parallel)):
+        run = bench.run(*bench.npy(f"laminography-{name}", description), *plate, repeats=3)
+        note(f"{name} laminography at 30 degrees", run, _covered(run) * VIEWS, "`fdk`", plain_rate)
+
+    heights = (-96, 96)
+    stack = _with_keys(circle, 2 * VIEWS, heights=np.repeat(heights, VIEWS).tolist())
+    run = bench.run(*bench.npy("stacked", stack), "--shape", f"896,{SIDE},{SIDE}", "--voxel-size", 0.5, repeats=3)
+    note("two stacked circles", run, _stacked_updates(run, heights), "`fdk`", plain_rate)
+
+    # The same views, over the same length, and so the same number of updates.
+    helix = scans.clinical(5)
+    along = np.linspace(-1, 1, helix["shape"][0])
+    table_heights = -helix["geometry"]["z_start"] * (along + 0.1 * np.sin(np.pi * along))
+    varying = _with_keys(helix, without=("feed_per_turn", "z_start"), heights=table_heights.tolist())
+    steady, run = (
+        bench.run(*bench.npy(name, description), "--method", "wfbp", *scans.slab(256), repeats=3)
+        for name, description in (("clinical5", helix), ("varying5", varying))
+    )
+    rows.append(
+        ["a feed that varies by 31%", f"{run.seconds:.1f}", "", f"{steady.seconds / run.seconds:.0%} of `wfbp`"]
+    )
+    return table(["", "seconds", "G updates a second", "which is"], rows)
+
+
+def slants(bench):
+    """The projector and its transpose on one core, at 256^3 from 96 views."""
+    cases = {
+        "upright": {},
+        "rolled by 1 degree": {"detector_roll": 1},
+        "rolled by 7 and tilted by 5 degrees": {"detector_roll": 7, "detector_tilt": 5},
+        "laminography at 30 degrees": {"axis_tilt": 30},
+        "laminography at 60 degrees": {"axis_tilt": 60},
+    }
+    views = np.zeros((96, 256, 256), np.float32)
+    voxels = np.ones(256**3, np.float32)
+    seconds = {name: [] for name in cases}
+    for _ in range(4):  # the first compiles
+        for name, keys in cases.items():
+            geometry = {**scans.cone(256, 96)["geometry"], **keys, "values": "line_integrals"}
+            matrix = volrecon.projector(volrecon.Scan(views, geometry), shape=(256,) * 3, voxel_size=1)
+            started = time.perf_counter()
+            projections = matrix @ voxels
+            halfway = time.perf_counter()
+            matrix.T @ projections
+            seconds[name].append([halfway - started, time.perf_counter() - halfway])
+    medians = {name: np.median(times[1:], axis=0) for name, times in seconds.items()}
+    upright = medians["upright"]
+    rows = [
+        [name, *(f"{ratio:.2f}" for ratio in own / upright), f"{own.sum() / upright.sum():.2f}"]
+        for name, own in medians.items()
+        if name != "upright"
+    ]
+    return table(["time over the upright detector's", "projection", "transpose", "both"], rows)
