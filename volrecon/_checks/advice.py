@@ -246,7 +246,7 @@ def about_path(verdict: Verdict, key: str) -> list[Finding]:
         "roll": f"the detector looks rolled by a further {best.roll:.2f} degrees",
     }
     found = [text for mistake, text in faults.items() if mistake in verdict.mistakes]
-    text = f"the views do not fit the geometry with these {key}: {'; '.join(found)}. Correct it."
+    text = f"the views do not fit the path that `{key}` gives: {'; '.join(found)}. Correct it."
     return [Finding("geometry", (key,), True, text)] if found else []
 
 
