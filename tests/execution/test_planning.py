@@ -100,10 +100,12 @@ def test_a_correction_takes_no_more_memory_than_it_says(options, monkeypatch):
     monkeypatch.setattr("volrecon._scan.views._PIECE", 0)
     counts = np.random.default_rng(0).integers(900, 1000, (16, 256, 256), "u2")
     counts[3, 5, 7] = counts[4] = 0
+    counts[3, 9, 70] = 5000
     flats = np.full((2, 256, 256), 1000)
     source = planned(volrecon.Scan(counts, cone(circle(16), 900, values="intensities"), flats=flats), **options)
     source = source.computation(False).views
-    surveys = {"signatures": np.ones((16, 32), np.float32), "rings": np.zeros((256, 256), np.float32)}
+    surveys = {"signatures": np.ones((16, 32), np.float32), "rings": np.zeros((16, 256, 256), np.float32)}
+    surveys["faulty-pixels"] = np.zeros((256, 256), np.float32)
     surveys["signatures"][4] = np.inf
     view = 4 if "bad_views" in options else 3
     assert allocated(lambda: Views(source, surveys)[np.array([view]), slice(0, 8)]) <= source.working_memory
