@@ -270,7 +270,7 @@ def test_one_of_stacked_circles_is_checked():
     parts = [measured("cone", z_start=height)[0] for height in (-10, 10)]
     vectors = np.concatenate([vectors_of(parts[0], {**keys, "z_start": height}) for height in (-10, 10)])
     stacked = {"beam": "cone", "values": "line_integrals", "vectors": vectors}
-    assert "2 circles" in assert_left_alone(np.concatenate(parts), stacked).summary
+    assert "middle circle" in assert_left_alone(np.concatenate(parts), stacked).summary
     assert named(np.concatenate(parts)[..., ::-1], stacked) == {"vectors"}
 
 

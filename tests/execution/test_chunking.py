@@ -1,5 +1,7 @@
 """A volume has the same bits however the work is cut and wherever it runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import psutil
 import pytest
@@ -10,6 +12,7 @@ import volrecon
 from volrecon._execution.plan import plan_steps
 from volrecon._execution.setup import RunSetup
 from volrecon._geometry.boxes import Tiling
+from volrecon._scan.views import Views
 from volrecon._stage import Inputs
 
 GRID = {"shape": (37, 45, 50), "voxel_size": (0.7, 1.1, 1.0), "grid_center": (1, 2, -3)}
@@ -54,8 +57,10 @@ def case(request):
 def test_single_tasks_on_plain_arrays(case):
     scan, method, whole = case
     arrays = {}
-    inputs = Inputs(arrays, scan.line_integrals().compute())
-    for stage in planned(scan, method, **GRID).plan.stages:
+    plan = planned(scan, method, **GRID).plan
+    upright = plan.upright and Views(replace(scan._data.source, upright=plan.upright))
+    inputs = Inputs(arrays, upright or scan.line_integrals().compute())
+    for stage in plan.stages:
         arrays[stage.name] = np.empty(stage.shape, np.float32)
         for box in Tiling(stage.shape, list(stage.tiles())[-1]):
             arrays[stage.name][box] = stage.compute(box, inputs)

@@ -351,6 +351,33 @@ def test_a_residual_that_stays_high_is_a_warning_unless_it_is_noise():
     assert "residual stays" not in warnings_of(volume)
 
 
+@pytest.mark.parametrize(
+    ("keys", "phantom", "given", "slack"),
+    [
+        (stacked(), LONG, {}, 0.2),
+        (stacked(parallel), LONG, {"axis_column": "auto"}, 0.2),
+        (varying(), LONG, {"axis_column": "auto"}, 0.4),
+        (cone(circle(90), axis_tilt=40), LUMPS, {}, 0.1),
+        (parallel(circle(90), axis_tilt=-30), WIDE_PLATE, {"axis_column": "auto"}, 0.1),
+    ],
+    ids=["stacked", "stacked parallel", "varying", "laminography", "wide plate"],
+)
+def test_the_axis_is_found_on_these_paths_too(keys, phantom, given, slack):
+    views = project(phantom, {**keys, "axis_column": 24.3}, (24, 44))
+    views += np.random.default_rng(0).normal(0, 0.005, views.shape).astype("f4")
+    found = plan_reconstruction(check_request(volrecon.Scan(views, {**keys, **given}), {}))
+    assert found.scan.keys["axis_column"] == pytest.approx(24.3, abs=slack)
+
+
+def test_a_wrong_axis_that_is_stated_for_laminography_is_kept_and_named():
+    keys = cone(circle(90), axis_tilt=40, axis_column=24.3)
+    views = project(LUMPS, keys, (24, 44))
+    for stated, is_named in ((24.3, False), (22, True)):
+        found = plan_reconstruction(check_request(volrecon.Scan(views, {**keys, "axis_column": stated}), {}))
+        assert found.scan.keys["axis_column"] == stated
+        assert ("axis_column = 24.3" in " ".join(found.warnings)) == is_named
+
+
 def test_a_narrow_arc_in_degrees():
     assert reconstruct(scan_of(LUMPS, parallel(np.linspace(-5, 5, 11)), (1, 44))).record["method"] == "os-sart"
     fine = scan_of(LUMPS, parallel(np.linspace(-3, 3, 61)), (1, 44))

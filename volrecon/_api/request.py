@@ -180,6 +180,8 @@ def _method(chooser: Chooser, asked: Mapping[str, object]) -> tuple[Choice, Sett
 
 
 def _chain(options: CorrectionOptions, scan: ScanData) -> Chain:
+    if options.paganin and "matrices" in scan.keys:
+        raise InputError("--paganin needs the magnification, which matrices do not give. Describe the scan by vectors.")
     flats = partial(flats_over_time, scan.contents, scan.source.flat_field)
     return Chain.make(options, ScanFacts(scan.geometry, scan.contents.water, flats))
 

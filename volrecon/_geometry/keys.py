@@ -259,8 +259,14 @@ def _offsets(keys: Keys, columns: int, column_pitch: float) -> tuple[float, floa
         raise InputError("axis_column and the column part of detector_offset say the same thing. Give one of them.")
     if is_auto(keys["axis_column"]):
         return row_offset, 0.0
-    axis_column = values.number("axis_column", keys["axis_column"])
-    return row_offset, ((columns - 1) / 2 - axis_column) * column_pitch
+    column = values.number("axis_column", keys["axis_column"])
+    return row_offset, ((columns - 1) / 2 - column) * column_pitch
+
+
+def axis_column(keys: Keys, columns: int) -> float:
+    """However the keys state it."""
+    _, pitch = values.numbers("pixel_size", keys["pixel_size"], "row, column", one_for_all=True)
+    return (columns - 1) / 2 - _offsets(keys, columns, pitch)[1] / pitch
 
 
 def angles_in_degrees(keys: Keys, views: int) -> NDArray:

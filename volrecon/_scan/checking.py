@@ -6,13 +6,11 @@ from volrecon._checks.advice import MIRROR, Remedy, about_path, disagreements
 from volrecon._checks.report import Finding, Report
 from volrecon._checks.search import Examination
 from volrecon._checks.verdict import Verdict
-from volrecon._geometry.circles import stacked_circles
 from volrecon._geometry.fitting import fit_orbit, upright_part
-from volrecon._geometry.keys import detector_shifts, is_auto
+from volrecon._geometry.keys import axis_column, detector_shifts, is_auto
 from volrecon._geometry.orbit import Orbit
-from volrecon._geometry.selection import Selection
-from volrecon._geometry.vectors import FreePath
 from volrecon._options.groups import CorrectionOptions
+from volrecon._scan.carried_axis import middle_circle, symmetry_of
 from volrecon._scan.data import ORIENTATION_KEYS, ScanData
 from volrecon._scan.examination import Subject, placing_corrections, plain_orbit
 from volrecon._scan.resolution import resolve, resolve_air
@@ -20,6 +18,7 @@ from volrecon._scan.value_check import check_values
 
 _LEAST_KEPT_ROWS = 0.7  # by the mending of a roll
 _PATH_KEYS = ("vectors", "matrices", "heights", "axis_tilt")
+_SHARED_BY_CIRCLES = {"axis_column", "detector_roll"}
 # A key is stated if one that says the same is.
 _SAME_AS = {"axis_column": ("detector_offset",), "feed_per_turn": ("heights",)}
 
@@ -41,7 +40,7 @@ def check_scan(scan: ScanData, options: CorrectionOptions) -> Checked:
 def check_geometry(scan: ScanData, options: CorrectionOptions, is_turned: bool = False) -> Checked:
     resolved = resolve(scan)
     if plain_orbit(resolved) is None:
-        return replace(_check_path(resolved, options), scan=scan)
+        return _check_carried(scan, resolved, options) or replace(_check_path(resolved, options), scan=scan)
 
     signs = _shift_signs(scan, resolved)
     if signs is not None:
@@ -65,6 +64,37 @@ def check_geometry(scan: ScanData, options: CorrectionOptions, is_turned: bool =
     return Checked(scan, _report(verdict, [*findings, *disagreements(verdict)]), subject.examination)
 
 
+def _check_carried(scan: ScanData, resolved: ScanData, options: CorrectionOptions) -> Checked | None:
+    """With heights or axis_tilt, the axis and the roll may be mended. None leaves the scan to `_check_path`."""
+    if "angles" not in scan.keys:
+        return None
+    if (circle := middle_circle(resolved)) and plain_orbit(circle):
+        report = (checked := check_geometry(circle, options)).report
+        mended = {key for finding in report.findings if not finding.is_warning for key in finding.keys}
+        if checked.scan.shape != circle.shape or checked.scan.source.orientation != circle.source.orientation:
+            return None
+        if not mended <= _SHARED_BY_CIRCLES:
+            return None
+        report = replace(report, summary=f"{report.summary}, in the middle circle")
+        return Checked(
+            resolved.with_keys(**{key: checked.scan.keys[key] for key in mended}) if mended else scan, report
+        )
+    is_laminography = scan.keys.get("axis_tilt") and "heights" not in scan.keys and not scan.keys.get("feed_per_turn")
+    symmetry = symmetry_of(resolved) if is_laminography and not options.preprocess else None
+    if not (symmetry and symmetry.is_found):
+        return None
+    summary = "checked: the mean view is symmetric about the axis; the rest of this geometry cannot be checked"
+    stated = axis_column(resolved.keys, scan.shape[2])
+    if not symmetry.contradicts(stated):
+        return Checked(scan, Report(summary))
+    found = round(symmetry.axis, 2)
+    cause = f"the axis looks to be at column {found:g}, not {stated:.5g}"
+    remedy = Remedy(("axis",), "axis_column", {"axis_column": found}, cause, f"set axis_column = {found:g}")
+    if _is_assumed(scan, "axis_column"):
+        return Checked(resolved.with_keys(**remedy.changes), Report(summary, findings=(remedy.applied(),)))
+    return Checked(scan, Report("checked: the views do not fit this geometry", findings=(remedy.advised(),)))
+
+
 def _check_path(scan: ScanData, options: CorrectionOptions) -> Checked:
     """A path that is given view by view is never changed. Of stacked circles, the middle one is examined."""
     subject = Subject.of_path(scan, placing_corrections(scan, options))
@@ -73,12 +103,11 @@ def _check_path(scan: ScanData, options: CorrectionOptions) -> Checked:
         key = next(name for name in _PATH_KEYS if name in scan.keys)
         findings = [*about_path(verdict, key), *disagreements(verdict, takes_shifts=False)]
         return Checked(scan, _report(verdict, findings), subject.examination)
-    circles = stacked_circles(scan.geometry) if isinstance(scan.geometry, FreePath) else []
-    if not circles:
+    middle = middle_circle(scan)
+    if middle is None:
         return Checked(scan, Report("the geometry cannot be checked: its path is no circle or even helix"))
-    middle = scan.select(Selection.from_index(circles[len(circles) // 2].views, scan.shape))
     report = _check_path(resolve_air(middle), options).report
-    return Checked(scan, replace(report, summary=f"{report.summary}, in the middle one of {len(circles)} circles"))
+    return Checked(scan, replace(report, summary=f"{report.summary}, in the middle circle"))
 
 
 def _examined(scan: ScanData, resolved: ScanData, options: CorrectionOptions) -> tuple[Subject, Verdict]:

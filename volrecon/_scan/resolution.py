@@ -16,6 +16,7 @@ from volrecon._errors import InputError
 from volrecon._formats.images import AbsentImages
 from volrecon._geometry.angles import check_orbit, doubt_about_unit
 from volrecon._geometry.keys import angles_in_degrees, detector_turns
+from volrecon._scan.carried_axis import middle_circle, symmetry_of
 from volrecon._scan.data import Found, ScanData
 from volrecon._scan.examination import Subject, plain_orbit, upright_orbit
 from volrecon._scan.lazy import LazyImages, computed_here
@@ -101,7 +102,7 @@ def _find_geometry(scan: ScanData) -> Found:
 
 def _find_pose(scan: ScanData, wanted: list[Parameter]) -> Found:
     if plain_orbit(scan) is None:
-        return _defaults(scan, wanted)
+        return _find_on_path(scan, wanted)
     subject = Subject.of(scan)
     orbit = subject.examination.orbit
     check_unit(scan)
@@ -128,11 +129,22 @@ def _find_pose(scan: ScanData, wanted: list[Parameter]) -> Found:
     return Found(keys, notes=tuple(notes), warnings=tuple(warnings), examined=(subject.examination, verdict))
 
 
+def _find_on_path(scan: ScanData, wanted: list[Parameter]) -> Found:
+    if (circle := middle_circle(scan)) and plain_orbit(circle):
+        return replace(_find_pose(circle, wanted), examined=None)
+    symmetry = symmetry_of(scan) if "axis" in wanted else None
+    if not (symmetry and symmetry.is_found):
+        return _defaults(scan, wanted)
+    others = _defaults(scan, [name for name in wanted if name != "axis"])
+    note = f"axis at column {symmetry.axis:.2f}, about which the mean view is symmetric"
+    return replace(others, keys={**others.keys, "axis_column": round(symmetry.axis, 2)}, notes=(note,))
+
+
 def _defaults(scan: ScanData, wanted: list[Parameter]) -> Found:
     defaults = {"axis": (scan.shape[2] - 1) / 2, "roll": 0.0}
     keys = {KEY_OF[name]: defaults[name] for name in wanted}
     warnings = [
-        f"{key} cannot be found on a path that is no circle or even helix; {value:g} is used. Give it as a number."
+        f"{key} cannot be found from the views of this path; {value:g} is used. Give it as a number."
         for key, value in keys.items()
     ]
     return Found(keys, warnings=tuple(warnings))
