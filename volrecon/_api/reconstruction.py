@@ -70,7 +70,7 @@ def reconstruct(
     preprocess: "ArrayFunction | None" = None,
     crop: "Numbers | None" = None,
     binning: "int | Numbers | None" = None,
-    extend_views: float | None = None,
+    extend_views: bool | float | None = None,
     hounsfield: bool | float = False,
     metal: bool | float = False,
     bone: bool = False,

@@ -80,7 +80,13 @@ class Settings:
     slice_thickness: float = option(
         0.0, kinds.Number(), "on a helix, the length along z to average over (default: the voxel's)", "MM"
     )
-    extend_views: float = option(0.0, kinds.Number(), "continue truncated views as a material of MU per mm", "MU")
+    extend_views: float = option(
+        False,
+        kinds.Number(),
+        "continue truncated views as a material of MU per mm (default: the one that the scan shows)",
+        "MU",
+        is_bare=True,
+    )
     extend_rows: bool = option(
         False, kinds.Flag(), "repeat the end rows, to estimate the voxels that only some views see"
     )
