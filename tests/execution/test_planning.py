@@ -139,6 +139,7 @@ class Zeros:
         *((method, {}) for method in SCANS),
         *((method, {"voxel_size": (3, 2, 2)}) for method in ("fbp", "fdk")),
         *((name, {"cone_correction": True, "extend_rows": True}) for name in ("fdk", "fdk short")),
+        *((method, {"extend_views": True}) for method in ("fdk", "wfbp", "katsevich")),
     ],
     ids=str,
 )

@@ -47,6 +47,15 @@ def test_an_interior_scan_loses_its_bias(name, value, insert):
     assert float(found[1]) == pytest.approx(value, rel=0.05)
 
 
+@pytest.mark.parametrize("detector", ["flat", "curved"])
+def test_katsevich_continues_the_views_too(detector):
+    phantom = body(WATER, 1)
+    scan = scan_of(phantom, helix(90, -24, 60, radius=150, detector=detector, detector_offset=[0, 1.3]), (32, 64))
+    volume = reconstruct(scan, method="katsevich", shape=(4, 56, 56), extend_views=True, check=False)
+    errors = (np.asarray(volume) - phantom.sample(*coordinates(volume)))[:, radii(volume) < 26]
+    assert abs(errors.mean()) < 0.02 * WATER
+
+
 @pytest.mark.parametrize("value", [0, WATER])
 def test_a_scan_that_is_not_truncated_stays_as_it_is(value):
     scan = scan_of(Phantom((Ellipsoid((0, 2, -3), (1e5, 20, 24), value),)), *SCANS["short scan"])

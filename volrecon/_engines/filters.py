@@ -21,7 +21,7 @@ WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
 }
 Window = str | Callable[[NDArray], NDArray]  # one of those by name, or the user's own
 _ONE = np.ones(1, np.float32)
-_CYLINDER_TAIL_SHARE = 1.5  # of a row's length, over which it is continued as a cylinder
+CYLINDER_TAIL_SHARE = 1.5  # of a row's length, over which it is continued as a cylinder
 _MOST_EDGE_COLUMNS = 12  # that give the slope at a row's end
 _LAST_FADE = 8  # columns, over which a cylinder that is too long is brought to zero
 _WIDEST_LAG = 3.0  # radians; the curved kernel has a pole at pi
@@ -68,6 +68,30 @@ def window_at(frequencies: NDArray, window: Window, cutoff: float) -> NDArray:
     return np.where(scaled <= 1 + 1e-9, function(scaled), 0.0)
 
 
+def cylinder_fades(rows: NDArray, row: DetectorRow, chord_rate: float, tail: int) -> NDArray:
+    """How the first and the last value of `rows` fall off over `tail` columns of a cylinder: [row, end, distance].
+
+    Through a cylinder, p^2 is a parabola whose curvature the attenuation gives (Hsieh and others, 2004):
+    p(k)^2 = p(0)^2 - slope k - (chord_rate k)^2, where k counts the distance from the axis beyond the last ray.
+    The slope is fitted by least squares.
+    """
+    count = max(2, min(row.columns // 8, _MOST_EDGE_COLUMNS))
+    edges = np.stack([rows[:, :count], rows[:, ::-1][:, :count]], axis=1)
+    inwards = np.arange(edges.shape[2], dtype=np.float32)
+    straightened = edges**2 + (chord_rate * inwards) ** 2
+    moments = (straightened * (inwards - inwards.mean())).sum(axis=2, keepdims=True)
+    slopes = moments / (inwards.var() * len(inwards))
+    steps = np.arange(1, tail + 1, dtype=np.float32)
+    further, _ = row.beyond(steps)
+    fades = np.maximum(slopes, 0) * -further  # and from here on in place, as it is larger than the rows
+    fades -= (chord_rate * further) ** 2
+    fades /= edges[..., :1] ** 2 + 1e-20
+    fades += 1
+    np.sqrt(np.maximum(fades, 0, out=fades), out=fades)
+    fades *= np.minimum(1, (tail + 1 - steps) / _LAST_FADE)
+    return fades
+
+
 class RampFilter:
     """Filters rows and returns the `wanted` columns, which may lie beyond the detector.
 
@@ -88,7 +112,7 @@ class RampFilter:
         self._columns = row.columns
         self._window = window
         self._cutoff = cutoff
-        self._tail = int(row.columns * (_CYLINDER_TAIL_SHARE if chord_rate else self._tail_share))
+        self._tail = int(row.columns * (CYLINDER_TAIL_SHARE if chord_rate else self._tail_share))
 
     def _kernel(self, lags: NDArray) -> NDArray:
         # Sampled in space: sampling |f| instead would shift the mean of the image.
@@ -114,28 +138,8 @@ class RampFilter:
         steps = np.arange(1, self._tail + 1, dtype=np.float32)
         if not self.chord_rate:
             return np.cos(math.pi / 2 * steps[None, None] / (self._tail + 1)) ** 2
-        count = max(2, min(self._columns // 8, _MOST_EDGE_COLUMNS))
-        edges = np.stack([rows[:, :count], rows[:, ::-1][:, :count]], axis=1)
-        return self._cylinder_fade(edges, steps)
-
-    def _cylinder_fade(self, edge: NDArray, steps: NDArray) -> NDArray:
-        """`edge` is [row, end, columns from the end inwards], and `steps` count outwards.
-
-        Through a cylinder, p^2 is a parabola whose curvature the attenuation gives (Hsieh and others, 2004):
-        p(k)^2 = p(0)^2 - slope k - (chord_rate k)^2. The slope is fitted by least squares. In a fan, k counts the
-        distance from the axis, and the row's cosine weight falls further.
-        """
-        inwards = np.arange(edge.shape[2], dtype=np.float32)
-        straightened = edge**2 + (self.chord_rate * inwards) ** 2
-        moments = (straightened * (inwards - inwards.mean())).sum(axis=2, keepdims=True)
-        slopes = moments / (inwards.var() * len(inwards))
-        further, cosines = self._row.beyond(steps)
-        fades = np.maximum(slopes, 0) * -further  # and from here on in place, as it is larger than the rows
-        fades -= (self.chord_rate * further) ** 2
-        fades /= edge[..., :1] ** 2 + 1e-20
-        fades += 1
-        np.sqrt(np.maximum(fades, 0, out=fades), out=fades)
-        fades *= cosines * np.minimum(1, (self._tail + 1 - steps) / _LAST_FADE)
+        fades = cylinder_fades(rows, self._row, self.chord_rate, self._tail)
+        fades *= self._row.beyond(steps)[1]  # the rows are weighted by the cosine of the fan angle
         return fades
 
     def apply(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volrecon._engines.backprojector import ConeBackprojector, slice_spans
+from volrecon._engines.continuation import WiderViews
 from volrecon._engines.filters import DetectorRow, HilbertFilter, Window
 from volrecon._geometry.angles import usual_step
 from volrecon._geometry.boxes import Box, Shape, Values
@@ -27,15 +28,17 @@ _VIEWS_AN_EDGE = 2  # over which a voxel enters the window, at the least
 class TamWindow:
     """The part of the detector between the helix's next turn and its last, which holds each voxel's exact data."""
 
-    def __init__(self, measured: Orbit) -> None:
+    def __init__(self, measured: Orbit, material: float = 0.0) -> None:
+        """Truncated rows are continued as cylinders of the attenuation `material`, if that is given."""
+        self.wider = WiderViews(measured, material)
         self.order = np.argsort(measured.angles, kind="stable")
         angles = measured.angles[self.order]
         middles = (angles[1:] + angles[:-1]) / 2
         self.steps = np.diff(angles)
         # A derivative needs two views, and belongs halfway between them.
-        self.orbit = orbit = replace(measured, angles=middles, z_start=measured.height_at(middles[0]))
-        self.radius = orbit.radius_seen(orbit.short_side)
-        self.half_fan = float(orbit.fan_angle(orbit.short_side))
+        self.orbit = orbit = replace(self.wider.orbit, angles=middles, z_start=measured.height_at(middles[0]))
+        self.radius = measured.radius_seen(measured.short_side)
+        self.half_fan = float(measured.fan_angle(measured.short_side))
         self.scale = orbit.rise / orbit.row_shrink  # detector height for a radian, signed
         # The height in which the window opens: a row, as a sharper edge leaves streaks and noise.
         softness = min(orbit.row_pitch * orbit.row_shrink, _SOFTEST_EDGE * abs(orbit.feed))
@@ -54,7 +57,7 @@ class TamWindow:
     def largest_feed(self) -> float:
         """The feed at which the window reaches the outermost rows."""
         orbit = self.orbit
-        highest_edge, _ = self.edges(-orbit.short_side)
+        highest_edge, _ = self.edges(-orbit.u_at(self.half_fan))
         room = max(0.0, min(-orbit.vs[0], orbit.vs[-1]))
         return abs(orbit.feed / highest_edge) * room
 
@@ -226,7 +229,7 @@ class KappaFilter:
     def apply(self, images: NDArray, steps: NDArray, filtered: NDArray) -> None:
         """From neighbouring views [view, row, column], `steps` apart, make the `filtered` ones between them."""
         on_lines = np.empty((len(steps), *self._onto_lines.first.shape), np.float32)
-        images = np.require(images, np.float32, ["C", "W"])
+        images = np.require(self._window.wider.of(images), np.float32, ["C", "W"])
         derive_on_lines(images, steps.astype(np.float32), self._gains, self._onto_lines, on_lines)
         transformed = np.empty((len(steps), filtered.shape[1], self.line_count), np.float32)
         self._hilbert.apply(on_lines, transformed)

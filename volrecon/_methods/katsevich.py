@@ -35,7 +35,7 @@ _WORKING_LINES = 30
 
 @with_means
 def plan(orbit: Orbit, request: GridRequest, settings: Settings) -> MethodPlan:
-    window = TamWindow(orbit)
+    window = TamWindow(orbit, settings.extend_views)
     if abs(orbit.feed) > window.largest_feed:
         raise Unsuited(
             f"the detector is too short for katsevich at pitch {orbit.pitch:.3f}. The largest pitch it allows is "
@@ -59,6 +59,7 @@ class _FilterViews(FilterStage):
     def __init__(self, backprojector: TamBackprojector, settings: Settings) -> None:
         super().__init__(backprojector.filtered_shape)
         self._window = backprojector.window
+        self._is_continued = bool(settings.extend_views)
         self._engine = KappaFilter(backprojector, settings.filter, settings.cutoff)
 
     def tiles(self) -> Iterator[Shape]:
@@ -79,6 +80,7 @@ class _FilterViews(FilterStage):
         image = orbit.rows * orbit.columns
         lines = self._engine.line_count * orbit.columns
         images_held = min(tile[0], 2 * _VIEWS_AT_A_TIME) + _WORKING_IMAGES
+        images_held += 3 * min(tile[0], _VIEWS_AT_A_TIME) * self._is_continued
         lines_held = 2 * min(tile[0], _VIEWS_AT_A_TIME) + _WORKING_LINES
         return Cost(
             memory=FLOAT * (images_held * image + lines_held * lines + math.prod(tile)),

@@ -69,9 +69,7 @@ METHODS = {
     "helical-hybrid": Method("hybrid.plan", _CONE_HELIX, _HELICAL),
     "helical-180li": Method("helical_li.plan_180", _HELIX, _HELICAL),
     "helical-360li": Method("helical_li.plan_360", _HELIX, _HELICAL),
-    "katsevich": Method(
-        "katsevich.plan", _CONE_HELIX, ("filter", "cutoff", "interpolation", "sampling", "slice_thickness")
-    ),
+    "katsevich": Method("katsevich.plan", _CONE_HELIX, _HELICAL),
     "grangeat": Method(
         "grangeat.plan", _FREE_PATH + _CONE_CIRCLE + _CONE_HELIX, ("sampling",), needs_whole_object=True
     ),
