@@ -60,6 +60,20 @@ def empty_scan(feed, travel=150, **keys):
     return volrecon.Scan(np.zeros((len(keys["angles"]), *DETECTOR)), keys)
 
 
+@pytest.mark.parametrize(
+    ("feed", "keys", "method"),
+    [
+        (24, {}, "helical-hybrid"),
+        (-50, {"detector": "curved"}, "helical-hybrid"),
+        (24, {"radius": 600}, "wfbp"),
+        (75, {}, "wfbp"),
+        (20, {"detector_offset": [0, 40]}, "wfbp"),
+    ],
+)
+def test_it_is_the_default_on_a_wide_cone_that_it_can_take(feed, keys, method):
+    assert planned(empty_scan(feed, **keys)).request.method.name == method
+
+
 @pytest.mark.parametrize(("feed", "travel", "cause"), [(75, 150, "pitch is 1.56"), (24, 18, "too few")])
 def test_what_it_cannot_take_is_refused_and_wfbp_warns_of_its_shading(feed, travel, cause):
     with pytest.raises(volrecon.InputError, match=f"{cause}.*Use wfbp"):

@@ -17,6 +17,7 @@ SCANS = {
     "helical-180li": (helix(90, 3, 24, radius=400), 3),
     "wfbp": (HELIX, 12),
     "katsevich": (HELIX, 12),
+    "fbp with a tilted axis": (parallel(circle(90), axis_tilt=20), 36),
     "grangeat": (cone(circle(60), 200), 56),
 }
 
@@ -31,7 +32,7 @@ def test_a_large_voxel_has_the_value_and_the_noise_of_the_small_ones_in_it(metho
     keys, rows = SCANS[method]
     views = project(BODY, keys, (rows, 56))
     noise = np.random.default_rng(0).normal(0, 0.002, views.shape)
-    options = {"method": method, "check": False}
+    options = {"method": method.split()[0], "check": False}
     scans = [volrecon.Scan(data, keys) for data in (views, views + noise)]
     small = [reconstruct(scan, shape=(12, 36, 36), voxel_size=1, **options) for scan in scans]
     for sides in ((4, 3, 3), (1, 2, 6)):

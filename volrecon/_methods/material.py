@@ -59,7 +59,10 @@ def _one_turn(geometry: Geometry, look: Look) -> tuple[Orbit, NDArray, Look]:
     if circles := stacked_circles(geometry):
         middle = circles[len(circles) // 2]
         return _one_turn(middle.geometry, lambda view: look(int(middle.views[view])))
-    raise InputError("the material can be found only on a circle or a helix. Give it, as in --extend-views 0.02.")
+    raise InputError(
+        "--extend-views finds the material only on a circle or a helix. Leave it out for a plate; for a round object "
+        "give the material, as in --extend-views 0.02."
+    )
 
 
 def _upright(path: FreePath, orbit: Orbit, look: Look) -> Look:
