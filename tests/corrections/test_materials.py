@@ -205,10 +205,10 @@ def test_no_task_allocates_more_than_the_planner_allows_it():
     scan = volrecon.Scan(
         np.asarray(scan_of("cone", True).projections[::3]).repeat(2, 1).repeat(2, 2), cone(circle(50), 600)
     )
-    work = planned(scan, **BOTH).computation(False)
+    work = planned(scan, rings=True, outliers=True, **BOTH).computation(False)
     arrays = {}
-    inputs = Inputs(arrays, Views(work.views))
     for stage in work.stages:
+        inputs = Inputs(arrays, Views(work.views, arrays))
         arrays[stage.name] = stage.compute(tuple(slice(0, side) for side in stage.shape), inputs)
         for tile in (list(stage.tiles())[end] for end in (0, -1)):
             tiling = Tiling(stage.shape, tuple(map(min, tile, stage.shape)))

@@ -12,8 +12,8 @@ from volrecon._corrections.intensities import FlatField
 from volrecon._kernels.zeros import DOUBTFUL, FAULTY, SOUND, STARVED, judge_zeros
 
 STARVATION = (
-    "some rays were stopped altogether, as by metal, and count as half a photon. Values along them are too low, and "
-    "streak. --metal reduces the streaks."
+    "some rays were stopped altogether, as by metal, and count as half a photon. What stopped them comes out too "
+    "low, and leaves streaks unless --metal is given."
 )
 _HALF_A_PHOTON = 0.5
 _MOST_TRANSMISSION = 16  # a row with a larger value, or of whole numbers, holds counts
