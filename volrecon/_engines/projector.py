@@ -36,6 +36,7 @@ _YXZ = [1, 0, 2]  # from (x, y, z)
 _FAN_AXES = [0, 1, 2, 2, 0, 1, 2, 2]  # along which each of a fan's numbers lies
 _CACHED_VOXELS = 2**19  # of a block that many views pass through in turn
 _DEEPEST_BLOCK = 512
+_WIDEST_OBLIQUE_BLOCK = 128
 _COLUMNS = 9  # that stand for a view
 _SAMPLING_MARGIN = 0.1  # of the height that they reach
 _UPRIGHT = 1e-7  # radians
@@ -141,6 +142,8 @@ class Projector:
         shape = shape_of(box)
         depth = min(shape[2], _DEEPEST_BLOCK)
         side = math.isqrt(_CACHED_VOXELS // whole_vectors(depth))
+        if self._oblique:  # whose rays cost more to aim at each block
+            side = min(2 * side, _WIDEST_OBLIQUE_BLOCK)
         sides = tuple(even_part(size, most) for size, most in zip(shape, (side, side, depth), strict=True))
         return [placed_in(box, piece) for piece in Tiling(shape, sides)]
 

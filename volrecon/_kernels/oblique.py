@@ -17,10 +17,12 @@ from volrecon._kernels.layout import aligned_zeros
 from volrecon._kernels.ray_bundles import (
     MOST_TAPS,
     SLACK,
-    WEIGHT_FLOATS,
+    WORK_FLOATS,
+    WORK_INTS,
     Bundle,
     Outline,
     Planes,
+    Scratch,
     Track,
     spread_in_windows,
     sum_in_windows,
@@ -31,6 +33,7 @@ from volrecon._kernels.vector import (
     FloatPointer,
     Pointer,
     Vector,
+    absolute,
     advance,
     fma,
     from_tuple,
@@ -55,7 +58,7 @@ _TINY = np.float32(1e-30)  # breaks a tie between two axes
 _LEAST_DRIFT = 1e-12
 _MOST_LINES = 12  # beyond which single voxels are quicker
 _FEWEST_RAYS = 4  # likewise
-_USUAL_TAPS = 3
+_USUAL = 3  # lines, and taps
 
 
 class Detectors(NamedTuple):
@@ -76,12 +79,13 @@ class Frame(NamedTuple):
 
 class _Work(NamedTuple):
     fan: NDArray
-    floats: NDArray  # a vector, and then the weights of the transpose
+    floats: NDArray
+    ints: NDArray
 
 
 def sweep_oblique(block: NDArray, frame: Frame, detectors: Detectors, images: NDArray, is_transposed: bool) -> None:
     """Add the block's projection to `images` [view, column, row], or their transpose to the block."""
-    work = _Work(np.zeros(_FAN_SIZE), aligned_zeros((WIDEST + WEIGHT_FLOATS,)))
+    work = _Work(np.zeros(_FAN_SIZE), aligned_zeros((WORK_FLOATS,)), aligned_zeros((WORK_INTS,), np.int32))
     _sweep(block, frame, detectors, images, is_transposed, work, lane_numbers())
 
 
@@ -125,11 +129,6 @@ def _set_fan(fan: Pointer[float], detectors: Detectors, view: int, column: float
 
 
 @inline
-def _size(x: Vector) -> Vector:
-    return maximum(x, -0.0 - x)
-
-
-@inline
 def _direction(rows: Vector, fan: Pointer[float], axis: int) -> Vector:
     return fma(rows, fan[_DIRECTION_STEP + axis], fan[_DIRECTION + axis])
 
@@ -142,16 +141,16 @@ def _origin(rows: Vector, fan: Pointer[float], axis: int) -> Vector:
 @inline
 def _lead(rows: Vector, fan: Pointer[float], ranks: NDArray) -> Vector:
     """Above zero for the rays that run mainly along the first axis."""
-    pace = _size(_direction(rows, fan, _MAIN))
-    over_cell = pace - _size(_direction(rows, fan, _CELL)) + _TINY * (ranks[_MAIN] - ranks[_CELL])
-    over_line = pace - _size(_direction(rows, fan, _LINE)) + _TINY * (ranks[_MAIN] - ranks[_LINE])
+    pace = absolute(_direction(rows, fan, _MAIN))
+    over_cell = pace - absolute(_direction(rows, fan, _CELL)) + _TINY * (ranks[_MAIN] - ranks[_CELL])
+    over_line = pace - absolute(_direction(rows, fan, _LINE)) + _TINY * (ranks[_MAIN] - ranks[_LINE])
     return minimum(over_cell, over_line)
 
 
 @inline
 def _within(start: Vector, drift: Vector, count: int) -> tuple[Vector, Vector]:
     """Between which planes, from the middle one, start + drift * plane lies among `count` voxels with their border."""
-    run = 1.0 / where_positive(_size(drift) - _LEAST_DRIFT, drift, _LEAST_DRIFT)
+    run = 1.0 / where_positive(absolute(drift) - _LEAST_DRIFT, drift, _LEAST_DRIFT)
     at_low = (0.5 - start) * run
     at_high = ((count - 1.5) - start) * run
     return minimum(at_low, at_high), maximum(at_low, at_high)
@@ -221,20 +220,44 @@ def _stretch(bundle: Bundle, lead: Vector, sizes: NDArray) -> Vector:
 
 
 @inline
+def _values(lanes: Vector, pixels: FloatPointer, rays: int, left: int, floats: FloatPointer) -> Vector:
+    """Those of so many `rays`, and zeros after them. The column has `left` pixels from here on."""
+    if left >= width(lanes):
+        return where_positive(rays - lanes, load(lanes, pixels, 0), 0.0)
+    for lane in range(width(lanes)):
+        floats[lane] = pixels[lane] if lane < rays else np.float32(0)
+    return load(lanes, floats, 0)
+
+
+@inline
+def _add_values(values: Vector, pixels: FloatPointer, rays: int, floats: FloatPointer) -> None:
+    if rays == width(values):
+        store(pixels, 0, load(values, pixels, 0) + values)
+        return
+    store(floats, 0, values)
+    for lane in range(rays):
+        pixels[lane] += floats[lane]
+
+
+@inline
 def _sweep_fan(
     lanes: Vector, block: Planes, frame: Frame, column: FloatPointer, rows: int, is_transposed: bool, work: _Work
 ) -> None:
     step = width(lanes)
     fan = pointer(work.fan)
     floats = pointer(work.floats)
+    scratch = Scratch(floats, pointer(work.ints))
     room = (step if is_transposed else 2 * step) - 2 - 3 * SLACK  # the span of a bundle that fits its window
-    usual_taps = int(np.int64(_USUAL_TAPS))  # for a literal, numba would compile the helper a second time
+    usual = int(np.int64(_USUAL))  # for a literal, numba would compile the helper a second time
     most_rays = step
     row = 0
     while row < rows:
         rays = min(most_rays, rows - row)
         own_rows = minimum(lanes, rays - 1) + row
         lead = _lead(own_rows, fan, frame.ranks)
+        if not greatest(lead) > 0:
+            row += rays
+            continue
         bundle = _bundle(own_rows, fan, lead, block)
         if bundle.first_plane >= bundle.end_plane:
             row += rays
@@ -254,23 +277,23 @@ def _sweep_fan(
 
         stretch = _stretch(bundle, lead, frame.sizes)
         if is_transposed:
-            for lane in range(step):
-                floats[lane] = column[row + lane] if lane < rays else np.float32(0)
-            values = load(lanes, floats, 0) * stretch
+            values = _values(lanes, advance(column, row), rays, rows - row, floats) * stretch
             if not has_windows:
                 trace_singly(block, bundle, values, is_transposed)
-            elif taps <= _USUAL_TAPS:  # apart, so that the compiler unrolls the usual case
-                spread_in_windows(lanes, block, bundle, outline, values, advance(floats, WIDEST), usual_taps)
+            elif max(outline.lines, taps) <= _USUAL:  # apart, so that the compiler unrolls the usual case
+                spread_in_windows(values, lanes, block, bundle, outline, (usual, usual), scratch)
+            elif taps <= _USUAL:
+                spread_in_windows(values, lanes, block, bundle, outline, (outline.lines, usual), scratch)
             else:
-                spread_in_windows(lanes, block, bundle, outline, values, advance(floats, WIDEST), taps)
+                spread_in_windows(values, lanes, block, bundle, outline, (outline.lines, taps), scratch)
         else:
-            if has_windows:
-                sums = sum_in_windows(lanes, block, bundle, outline)
+            if has_windows and outline.lines == _USUAL:
+                sums = sum_in_windows(lanes, block, bundle, outline, usual, scratch)
+            elif has_windows:
+                sums = sum_in_windows(lanes, block, bundle, outline, outline.lines, scratch)
             else:
                 sums = trace_singly(block, bundle, lanes, is_transposed)
-            store(floats, 0, sums * stretch)
-            for lane in range(rays):
-                column[row + lane] += floats[lane]
+            _add_values(sums * stretch, advance(column, row), rays, floats)
         row += rays
 
 

@@ -176,6 +176,11 @@ def sqrt(_: Context, x: VectorType) -> Intrinsic:
 
 
 @intrinsic
+def absolute(_: Context, x: VectorType) -> Intrinsic:
+    return _signature(x), _lanewise(lambda builder, value: _generic(builder, "fabs", value))
+
+
+@intrinsic
 def splat(_: Context, like: VectorType, value: types.Type) -> Intrinsic:
     """`value` in every lane of a vector of the type of `like`."""
     return like(like, value), _lanewise(lambda builder, _, widened: widened)
