@@ -86,3 +86,14 @@ def test_a_voxel_that_no_view_sees_is_not_made_up():
     zs = coordinates(volume)[0]
     is_seen = np.abs(zs)[:, None, None] <= 10 * (110 + radii(volume)) / 110
     np.testing.assert_array_equal(np.asarray(volume) != 0, is_seen)
+
+
+def test_stacked_circles_count_their_estimates():
+    one = volrecon.Scan(np.zeros((60, 24, 64)), cone(circle(60), 110)).geometry.vectors.reshape(-1, 4, 3)
+    vectors = np.concatenate([one + np.outer([1, 1, 0, 0], [0, 0, z]) for z in (-10, 11)])
+    scan = scan_of(ROD, {"beam": "cone", "vectors": vectors, "values": "line_integrals"}, (24, 64))
+    plain, filled = (reconstruct(scan, extend_rows=is_on, check=False) for is_on in (False, True))
+    gained = plain.record["uncovered_voxels"] - filled.record["uncovered_voxels"]
+    assert gained > 1000
+    assert filled.record["estimated_voxels"] == pytest.approx(gained, rel=0.005)
+    assert error(filled, ROD) < 0.01

@@ -115,8 +115,7 @@ def _truncation_remedy(request: Request) -> str:
     name = request.method.name
     if "extend_views" in METHODS[name].options:
         return "" if request.settings.extend_views else " --extend-views makes a better guess."
-    method = "helical-hybrid" if name == "katsevich" else "An analytic method"
-    return f" {method} with --extend-views makes a better guess."
+    return " An analytic method with --extend-views makes a better guess."
 
 
 def _coverage_warnings(reconstruction: Reconstruction, reports: Reports) -> list[str]:

@@ -26,10 +26,10 @@ from volrecon._formats.volume import AXES
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.vectors import Geometry
 from volrecon._methods.choice import Choice, Chooser
-from volrecon._methods.material import with_material
 from volrecon._methods.materials import plan_with_materials
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._methods.registry import METHODS, MethodOptions, check_settings
+from volrecon._methods.truncation import with_material
 from volrecon._options import kinds
 from volrecon._options.declaration import checked, options_of
 from volrecon._options.groups import CheckOptions, CorrectionOptions, GridOptions, Settings

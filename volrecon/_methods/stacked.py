@@ -19,11 +19,13 @@ from volrecon._corrections.upright import Straightened, Upright
 from volrecon._geometry.boxes import Box, Shape, ViewReader, shape_of
 from volrecon._geometry.circles import Circle
 from volrecon._geometry.grid import Field, Grid, GridRequest
+from volrecon._geometry.redundancy import Redundancy
 from volrecon._geometry.vectors import Geometry
 from volrecon._methods.method_plan import MethodPlan
 from volrecon._stage import FLOAT, VOLUME, VOLUME_CHUNK, Cost, Inputs, Stage, TaskViews
 
 _LEAST_MARGIN = 1e-3  # of a slice, so that a voxel which only one circle covers has a weight
+_RINGS = 4096
 _UPRIGHT_IMAGES = 10  # held while a view is resampled
 _BLEND_BLOCKS = 2  # the two sums
 _BLEND_PLANES = 24  # in float32, for the weights of one slice
@@ -45,7 +47,27 @@ def plan(
     heights = ", ".join(f"{circle.orbit.z_start:.5g}" for circle in circles)
     notes = [f"{len(circles)} circles, at z = {heights} mm, are blended where they overlap", *parts[0].plan.notes[1:]]
     warnings = dict.fromkeys(warning for part in parts for warning in part.plan.warnings)
-    return MethodPlan(grid, [*stages, _Blend(grid, parts)], notes, list(warnings), parts[0].plan.outer_edges)
+    estimated = _estimated_voxels(grid, parts) if any(part.plan.estimated_voxels for part in parts) else 0
+    stages_and_blend = [*stages, _Blend(grid, parts)]
+    return MethodPlan(
+        grid, stages_and_blend, notes, list(warnings), parts[0].plan.outer_edges, estimated_voxels=estimated
+    )
+
+
+def _estimated_voxels(grid: Grid, parts: Sequence["_Part"]) -> int:
+    """Those that the blend takes from repeated rows alone, counted in thin rings about the axis."""
+    zs, ys, xs = grid.coordinates()
+    radius = max(Redundancy(part.circle.orbit).radius for part in parts)
+    edges = np.linspace(0, radius, _RINGS + 1)
+    lines = sum(np.histogram(np.hypot(y, xs), _RINGS, (0, radius))[0] for y in ys)
+    radii = (edges[1:] + edges[:-1]) / 2
+    count = 0
+    for z in zs[:, None]:
+        reaching = [part.circle for part in parts if _reaches(part.circle, z, grid)]
+        if reaching:
+            margins = np.max([circle.margins(z, radii)[0] for circle in reaching], axis=0)
+            count += int(np.sum(lines, where=margins < 0))
+    return count
 
 
 def _joint_field(grids: Sequence[Grid]) -> Field:
