@@ -30,6 +30,7 @@ _NARROW_SHADOW = 1.5  # pixels; one so narrow will do in any fan
 _WIDE_SHADOW = 3  # pixels; a row of narrower parts would fold the interpolation's ripple into the mean
 _SMOOTHING_RATE = 2e9  # bytes a second
 _SUMS = 2.5  # floats for a voxel: the sum, its weight, and two masks
+_PIECE_SAMPLES = 4  # for each voxel of a tile; smaller pieces would read the views more often
 _PIECE_COPIES = 3  # of the samples that are being added
 
 Scan = TypeVar("Scan", bound=Geometry)
@@ -144,13 +145,15 @@ class _Means(BorrowedStage):
         return iter(dict.fromkeys(tuple(map(min, tile, self.shape)) for tile in self.stage.tiles()))
 
     def _piece(self, tile: Shape) -> Shape:
-        """The samples that are computed at a time: about as many as `tile` has voxels, and of whole voxels in plane."""
+        """The samples that are computed at a time: a few for each voxel of `tile`, and whole voxels in plane."""
         offered = list(self.stage.tiles())
-        large_enough = [piece for piece in offered if math.prod(piece) >= math.prod(tile)]
+        samples = shape_of(self._samples(whole_box(tile)))
+        wanted = min(math.prod(samples), _PIECE_SAMPLES * math.prod(tile))
+        large_enough = [piece for piece in offered if math.prod(piece) >= wanted]
         slices, *plane = large_enough[-1] if large_enough else offered[0]
         strides = (aperture.stride for aperture in self._apertures[1:])
         piece = slices, *(max(1, side // stride) * stride for side, stride in zip(plane, strides, strict=True))
-        return tuple(map(min, piece, shape_of(self._samples(whole_box(tile)))))
+        return tuple(map(min, piece, samples))
 
     def _samples(self, box: Box) -> Box:
         return tuple(aperture.samples(part) for aperture, part in zip(self._apertures, box, strict=True))
