@@ -320,12 +320,7 @@ def test_a_plate_wider_than_the_view(keys, method):
     truth = WIDE_PLATE.sample(*coordinates(volume))
     assert np.asarray(volume).mean() == pytest.approx(truth.mean(), rel=0.03)
     assert relative(volume, truth) < 0.12
-    assert "wider than the view" in notes_of(volume)
-
-
-def test_a_plate_of_unknown_thickness_is_warned_of():
-    scan = scan_of(WIDE_PLATE, cone(circle(20), axis_tilt=45), (24, 24))
-    assert "as thick as the plate" in warnings_of(reconstruct(scan, method="cgls", iterations=2))
+    assert ["between z = -6 and 6 mm" in warning for warning in volume.record["warnings"]] == [True]
 
 
 def test_a_plate_in_a_narrow_arc_of_angles():
@@ -379,7 +374,9 @@ def test_a_wrong_axis_that_is_stated_for_laminography_is_kept_and_named():
 
 
 def test_a_narrow_arc_in_degrees():
-    assert reconstruct(scan_of(LUMPS, parallel(np.linspace(-5, 5, 11)), (1, 44))).record["method"] == "os-sart"
+    volume = reconstruct(scan_of(LUMPS, parallel(np.linspace(-5, 5, 11)), (1, 44)))
+    assert volume.record["method"] == "os-sart"
+    assert "all come from one side" in warnings_of(volume)
     fine = scan_of(LUMPS, parallel(np.linspace(-3, 3, 61)), (1, 44))
     with pytest.raises(volrecon.InputError, match=r"radians.*--no-check"):
         reconstruct(fine)
@@ -389,6 +386,8 @@ def test_a_narrow_arc_in_degrees():
 def test_a_setting_of_the_analytic_method_keeps_it_the_default():
     scan = scan_of(LUMPS, parallel(circle(30, 60)), (1, 44))
     assert reconstruct(scan, filter="hann").record["method"] == "fbp"
+    with pytest.raises(volrecon.InputError, match=r"no option 'extend-rows'\. Leave it out\.$"):
+        reconstruct(scan, extend_rows=True)
 
 
 SADDLE = {"path": "saddle", "source_to_axis": 200, "source_to_detector": 400, "pixel_size": 2, "height": 60}

@@ -28,7 +28,7 @@ from volrecon._geometry.vectors import Geometry
 from volrecon._methods.choice import Choice, Chooser
 from volrecon._methods.materials import plan_with_materials
 from volrecon._methods.method_plan import MethodPlan
-from volrecon._methods.registry import METHODS, MethodOptions, check_settings
+from volrecon._methods.registry import METHODS, MethodOptions, check_settings, given_settings
 from volrecon._methods.truncation import with_material
 from volrecon._options import kinds
 from volrecon._options.declaration import checked, options_of
@@ -173,9 +173,8 @@ def check_request(scan: Scan, arguments: Mapping[str, object], may_be_absent: bo
 
 
 def _method(chooser: Chooser, asked: Mapping[str, object]) -> tuple[Choice, Settings]:
-    given = [name for name in options_of(Settings) if asked[name] is not None]
-    method = chooser.choose(checked(MethodOptions, asked).method, given)
-    settings = check_settings(method.name, asked)
+    method = chooser.choose(checked(MethodOptions, asked).method, given_settings(asked))
+    settings = check_settings(method.name, asked, chooser.accepts)
     return method, replace(settings, filter=UserWindow(settings.filter)) if callable(settings.filter) else settings
 
 
@@ -251,7 +250,7 @@ def _planned(request: Request, scan: ScanData, grid: GridRequest, warnings: list
     settings, notes = with_material(request.settings, geometry, grid.look)
     with chooser.advising(request.method.name):
         plan = plan_with_materials(request.method.name, geometry, grid, settings, request.corrections)
-    plan = replace(plan, notes=[*plan.notes, *notes])
+    plan = replace(plan, notes=[*plan.notes, *notes], warnings=[*request.method.warnings, *plan.warnings])
     if doubt := unit_doubt(scan):
         warnings = [*warnings, doubt]
     return Reconstruction(

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError
 from volrecon._geometry.completeness import CommonRegion
 from volrecon._geometry.grid import Field, centred
+from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.sight import Limits, Region, Sight, spread
-from volrecon._geometry.vectors import FreePath, dot, length, nearest_point, unit
+from volrecon._geometry.vectors import FreePath, Geometry, dot, frames, length, nearest_point, unit
 
 X, Y, Z = range(3)
 _VIEWS = 1500  # that stand for the path
@@ -178,6 +179,13 @@ def _about_z(limits: Limits) -> Limits:
     is_near[Z] = False
     shift = np.where(is_near, limits.middle, 0)
     return Limits(limits.lows - shift, limits.highs - shift)
+
+
+def is_one_sided(geometry: Geometry) -> bool:
+    """Whether the rays suit a plate, as in laminography and tomosynthesis."""
+    if isinstance(geometry, Orbit):
+        return _plate_axis(frames(geometry.angles)[1]) is not None
+    return _plate_axis(unit(geometry.middles - geometry.sources)) is not None
 
 
 def _plate_axis(directions: NDArray) -> int | None:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from volrecon._errors import InputError
 from volrecon._geometry.angles import find_arc
 from volrecon._geometry.fitting import fit_orbit
+from volrecon._geometry.free_field import is_one_sided
 from volrecon._geometry.grid import GridRequest
 from volrecon._geometry.orbit import TURN, Orbit
 from volrecon._geometry.varying_feed import fit_varying_helix
@@ -34,6 +35,7 @@ _FIRST_RECOMMENDED = ("wfbp", "helical-180li", "helical-360li", "katsevich", ANY
 class Choice(NamedTuple):
     name: str
     reason: str
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,9 @@ class Chooser:
                 return name
         raise InputError(f"no analytic method takes this scan, which is {self._kind.value}. Leave out {option}.")
 
+    def accepts(self, name: str) -> bool:
+        return self._kind in METHODS[name].scans and not self._objection(name)
+
     def _takers(self) -> Iterator[str]:
         return (name for name, method in METHODS.items() if self._kind in method.scans)
 
@@ -85,7 +90,7 @@ class Chooser:
         first = next(self._takers())
         self._check_pitch()
         if not METHODS[first].is_analytic:
-            return Choice(ANY_PATH_METHOD, f"{reason}, which no analytic method takes")
+            return self._iterative(f"{reason}, which no analytic method takes")
         # A setting that only the analytic method has says that the user wants it, even where it is a poor choice.
         is_wanted = not set(settings) <= set(METHODS[ANY_PATH_METHOD].options)
         objection = (None if is_wanted else self._weakness(first)) or self._objection(first)
@@ -93,7 +98,14 @@ class Chooser:
             return self._for_a_wide_helix(reason) or Choice(first, reason)
         if self._kind is ScanKind.CONE_HELIX and not self._objection("helical-180li"):
             return Choice("helical-180li", f"{reason}, and {objection}")
-        return Choice(ANY_PATH_METHOD, f"{reason}, and no analytic method fits: {objection}")
+        return self._iterative(f"{reason}, and no analytic method fits: {objection}")
+
+    def _iterative(self, reason: str) -> Choice:
+        warning = (
+            "the rays all come from one side, so objects are drawn out along them and their values are too low. A grid "
+            "that is no thicker than the object helps, and so does --method tv."
+        )
+        return Choice(ANY_PATH_METHOD, reason, (warning,) if is_one_sided(self.geometry) else ())
 
     def _check_pitch(self) -> None:
         orbit = self._orbit

@@ -44,7 +44,7 @@ def plan(solver: type[Solver], geometry: Geometry, request: GridRequest, setting
         notes.append("solved on {} x {} x {} voxels, since rays reach beyond the grid".format(*system.grid.shape))
     result = MethodPlan(system.wanted, [Measured(system), Result(system)], notes, loop=solver(system, settings))
     if system.support:
-        result = replace(result, notes=[*notes, *system.support.notes], warnings=system.support.warnings)
+        result = replace(result, warnings=system.support.warnings)
     if system.silhouettes:
         result = replace(result, noise_share=system.silhouettes.noise_share)
     if (

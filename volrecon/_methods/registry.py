@@ -1,8 +1,9 @@
 """The methods by name. Each is loaded when it is used, so that `--help` can read this table at once."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from itertools import islice
 
 from volrecon._errors import InputError
 from volrecon._options import kinds
@@ -103,17 +104,20 @@ def methods_with(setting: str) -> list[str]:
     return [name for name, method in METHODS.items() if setting in method.options]
 
 
-def check_settings(name: str, given: Mapping[str, object]) -> Settings:
-    """The settings of method `name`, from those in `given` that are set."""
-    chosen = {
-        setting: given[setting]
-        for setting, declared in options_of(Settings).items()
-        if declared.is_given(given.get(setting))
-    }
+def given_settings(arguments: Mapping[str, object]) -> dict[str, object]:
+    """Those among `arguments` that are set."""
+    declared = options_of(Settings)
+    return {name: arguments[name] for name in declared if declared[name].is_given(arguments.get(name))}
+
+
+def check_settings(name: str, given: Mapping[str, object], accepts: Callable[[str], bool] = bool) -> Settings:
+    """The settings of method `name`. A refusal recommends only methods that the scan `accepts`."""
+    chosen = given_settings(given)
     for setting in chosen:
         if setting not in METHODS[name].options:
-            others = " or ".join(methods_with(setting)[:6])
-            raise InputError(f"{name} has no option '{setting.replace('_', '-')}'. Leave it out, or use {others}.")
+            others = " or ".join(islice(filter(accepts, methods_with(setting)), 6))
+            remedy = f"Leave it out, or use {others}." if others else "Leave it out."
+            raise InputError(f"{name} has no option '{setting.replace('_', '-')}'. {remedy}")
     settings = checked(Settings, chosen)
     defaults = dict(METHODS[name].defaults)
     for setting in chosen:

@@ -33,7 +33,6 @@ class Support:
     path: FreePath
     box: Limits
     unknowns: Limits  # the centres of the outermost voxels that are needed
-    notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
     def usable(self, views: NDArray, grid: Grid) -> NDArray | float:
@@ -70,10 +69,10 @@ def _passages(box: Limits, origins: NDArray, directions: NDArray) -> tuple[NDArr
     return entries, exits
 
 
-def find_support(field: FreeField, wanted: Grid, seen: Silhouettes | None, is_chosen: bool) -> Support:
-    """`is_chosen` says that the user gave the grid's shape. Without views, the object is taken to cross every edge."""
+def find_support(field: FreeField, wanted: Grid, seen: Silhouettes | None) -> Support:
+    """Without views, the object is taken to cross every edge."""
     if is_plate(field, seen):
-        return _plate(field, wanted, is_chosen)
+        return _plate(field, wanted)
     is_compact = field.plate_axis is not None or not field.is_tube
     if is_compact and seen and not seen.cut_edges and (hull := _hull(field, seen)):
         return Support(field.path, hull, centres_of(wanted).joined(hull))
@@ -102,7 +101,7 @@ def _hull(field: FreeField, seen: Silhouettes) -> Limits | None:
     return region and region.limits
 
 
-def _plate(field: FreeField, wanted: Grid, is_chosen: bool) -> Support:
+def _plate(field: FreeField, wanted: Grid) -> Support:
     axis = field.axis
     centres = centres_of(wanted)
     voxel = wanted.voxel_size[::-1][axis]
@@ -111,12 +110,9 @@ def _plate(field: FreeField, wanted: Grid, is_chosen: bool) -> Support:
     box = endless.along(axis, low - voxel, high + voxel)  # as far as the interpolation reaches
     unknowns = _unknowns(field.path, box, wanted, _LONGEST_RUN_IN_A_PLATE * box.sizes[axis]).along(axis, low, high)
     place = f"{'xyz'[axis]} = {low - voxel / 2:.4g} and {high + voxel / 2:.4g} mm"
-    if is_chosen:
-        note = f"the plate is wider than the view, and is taken to lie between the grid's faces, {place}"
-        return Support(field.path, box, unknowns, notes=[note])
     warning = (
-        f"the plate is wider than the view, so no view shows its thickness, and it is spread between {place}. For "
-        "true values, give a grid that is just as thick as the plate, with --shape and --grid-center."
+        f"the plate is wider than the view, so no view shows its thickness, and it is taken to lie between {place}. "
+        "Its values are true only if that is so; --shape and --grid-center set the grid's faces."
     )
     return Support(field.path, box, unknowns, warnings=[warning])
 

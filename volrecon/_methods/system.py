@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 
 from volrecon._engines.planar import DetectorRows
 from volrecon._engines.projector import Projector
-from volrecon._geometry.angles import find_arc
 from volrecon._geometry.boxes import Array, Box, relative_to, runs, shape_of
 from volrecon._geometry.carried import as_path
 from volrecon._geometry.fitting import fit_orbit
-from volrecon._geometry.free_field import FreeField
+from volrecon._geometry.free_field import FreeField, is_one_sided
 from volrecon._geometry.grid import Field, Grid, GridRequest
-from volrecon._geometry.orbit import TURN, Orbit
+from volrecon._geometry.orbit import Orbit
 from volrecon._geometry.redundancy import Redundancy
 from volrecon._geometry.vectors import FreePath, Geometry
 from volrecon._methods.loop import Operation, Tiles
@@ -92,11 +91,11 @@ class System:
             free_field = FreeField(_path_of(geometry))
             self.field = free_field.field()
             self.wanted = request.resolve(self.field)
-            self.support = find_support(free_field, self.wanted, self.silhouettes, request.shape is not None)
+            self.support = find_support(free_field, self.wanted, self.silhouettes)
         else:
             self.field = _field_of_orbit(self.orbit)
             self.wanted = request.resolve(self.field)
-            self.support = self._plate_in_arc(self.orbit, request)
+            self.support = self._plate_in_arc(self.orbit)
         self.rows: DetectorRows | None = None  # if each row is a slice of its own
         if isinstance(geometry, Orbit) and geometry.beam != "cone" and not geometry.is_helix:
             self.rows = DetectorRows(geometry)
@@ -117,14 +116,14 @@ class System:
         along_path = np.arange(views) if self.orbit is None else np.argsort(self.orbit.angles, kind="stable")
         self.order, self.subsets = _subsets(along_path, subsets)
 
-    def _plate_in_arc(self, orbit: Orbit, request: GridRequest) -> Support | None:
+    def _plate_in_arc(self, orbit: Orbit) -> Support | None:
         """Tomosynthesis of an object that is wider than the view."""
-        if orbit.is_helix or find_arc(orbit.angles, TURN).length > math.pi * 0.6 or not self.silhouettes:
+        if orbit.is_helix or not is_one_sided(orbit) or not self.silhouettes:
             return None
         field = FreeField(_path_of(self.scan_geometry))
         if not is_plate(field, self.silhouettes):
             return None
-        return find_support(field, self.wanted, self.silhouettes, request.shape is not None)
+        return find_support(field, self.wanted, self.silhouettes)
 
     def _limits_needed(self, request: GridRequest) -> tuple[NDArray, NDArray]:
         """The least and the greatest (z, y, x) of the unknowns."""

@@ -10,6 +10,7 @@ from volrecon._checks.report import Finding, Report
 from volrecon._checks.search import Examination
 from volrecon._corrections.findings import empty_views, empty_views_warning
 from volrecon._geometry.boxes import parts_in, runs
+from volrecon._geometry.free_field import is_one_sided
 from volrecon._geometry.keys import is_auto
 from volrecon._geometry.orbit import Orbit
 from volrecon._options.groups import CorrectionOptions
@@ -58,8 +59,10 @@ def check_values(scan: ScanData, options: CorrectionOptions, report: Report, exa
     if air is not None and not options.interpolate_flats:
         has_flats = "flats" in scan.contents.fields and not isinstance(scan.keys.get("air_level"), int | float)
         sides = values.sides(images, has_flats, scan.source.flat_field is not None)
-        findings += sides.findings
-        air = sides.air
+        # An even plate that fills the view looks like air at a wrong level.
+        may_be_plate = is_one_sided(scan.geometry) and float(np.median(images[..., [0, -1]])) > 0
+        findings += () if may_be_plate else sides.findings
+        air = 0.0 if may_be_plate else sides.air
     return replace(report, findings=tuple(findings), air=air, empty_views=tuple(empty), is_starved=bool(starvation))
 
 
