@@ -312,7 +312,7 @@ def costs():
     rows = []
     for label, (scan, plain, other) in pairs.items():
         least = np.min([(seconds(scan, plain), seconds(scan, other)) for _ in range(4)], axis=0)
-        rows.append([label, f"{least[1] / least[0]:.2f}"])
+        rows.append([label, f"{least[1] / least[0]:.1f}"])
     text = """Processor time over that of the plain run, each the least of four on one core. The views have 128 rows and
     256 columns, and the fan is 39 degrees wide."""
     return f"## What the remedies cost\n\n{paragraph(text)}\n\n{table(['', 'ratio'], rows)}"
