@@ -104,7 +104,7 @@ def updates(run, description, method):
 
 def helical(bench):
     rows, helix, reference = [], scans.clinical(5), None
-    for method in ("fdk", "wfbp", "katsevich"):
+    for method in ("fdk", "wfbp", "helical-hybrid", "katsevich"):
         description = scans.cone(512, 720) if method == "fdk" else helix
         scan = bench.npy("clinical5", helix)
         run = (

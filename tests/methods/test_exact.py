@@ -188,9 +188,9 @@ def test_the_share_of_planes_that_a_circle_meets():
     ("keys", "detector", "remedy"),
     [
         (cone(circle(60)), (64, 64), "Use fdk"),
-        (helix(60, 10, 20), (64, 64), "Use katsevich"),
-        (helix(60, 10, 60), (12, 64), "Use katsevich"),
-        (on_path(small_circles(80)), (64, 64), "fdk on a circular part"),
+        (helix(60, 10, 20), (64, 64), "Use .*katsevich"),
+        (helix(60, 10, 60), (12, 64), "Use .*katsevich"),
+        (on_path(small_circles(80)), (64, 64), "Use os-sart"),
     ],
 )
 def test_grangeat_refuses_views_that_cut_off_the_object(keys, detector, remedy):

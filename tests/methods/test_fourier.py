@@ -77,7 +77,7 @@ def test_oversampling(method):
 def test_refusals_name_a_method_that_fits(method):
     with pytest.raises(volrecon.InputError, match="Use fdk"):
         reconstruct(volrecon.Scan(np.zeros((90, 8, 64)), cone(circle(90))), method=method)
-    with pytest.raises(volrecon.InputError, match=r"too few.*tv or sirt"):
+    with pytest.raises(volrecon.InputError, match=r"too few.*Use fbp or .*tv"):
         reconstruct(volrecon.Scan(np.zeros((8, 1, 64)), parallel(circle(8, 180))), method=method)
 
 

@@ -166,7 +166,7 @@ def test_data_that_is_not_finite_stops_the_run():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"method": "art"}, "Use sirt or os-sart"), ({"method": "sirt", "relaxation": 2}, "diverges"),
+    [({"method": "art"}, "Use os-sart or cgls"), ({"method": "sirt", "relaxation": 2}, "diverges"),
      ({"method": "cgls", "non_negative": True}, "no option"), ({"method": "os-sart", "subsets": 99}, "fewer"),
      ({"method": "tv", "iterations": 0}, "greater than 0"), ({"method": "rbf"}, "does not suit")],
 )  # fmt: skip

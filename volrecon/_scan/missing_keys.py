@@ -1,5 +1,6 @@
 """Telling a user with bare counts all the keys that they lack, and not one at a time."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from volrecon._scan.lazy import LazyImages
 from volrecon._scan.resolution import resolve_air
 
 _AS_COUNTS = {"values": "intensities", "air_level": "auto"}
+_MOST_PIXELS = 2**25  # in a view; the error should not keep anyone waiting
 _LEAST_SHADOW = 0.01  # the mean line integral; it is negative if the object is brighter than the air
 
 
@@ -31,6 +33,8 @@ def make_or_advise(own: Contents, geometry: GeometrySource, fields: Mapping[str,
 
 def _keys_that_fit(own: Contents, geometry: GeometrySource, fields: Mapping[str, Images]) -> dict[str, object]:
     if isinstance(own.images, LazyImages) and not own.images.is_cheap_to_sample:
+        return {}
+    if math.prod(own.images.shape[1:]) > _MOST_PIXELS:
         return {}
     try:
         scan = ScanData.make(replace(own, keys={**own.keys, **_AS_COUNTS}), geometry, fields)
