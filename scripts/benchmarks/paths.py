@@ -69,20 +69,21 @@ def paths(bench):
 
 
 def slants(bench):
-    """The projector and its transpose on one core, at 256^3 from 96 views."""
+    """The projector and its transpose on one core, at 256^3 from 48 views."""
     cases = {
         "upright": {},
         "rolled by 1 degree": {"detector_roll": 1},
+        "rolled by 3 and tilted by 5 degrees": {"detector_roll": 3, "detector_tilt": 5},
         "rolled by 7 and tilted by 5 degrees": {"detector_roll": 7, "detector_tilt": 5},
         "laminography at 30 degrees": {"axis_tilt": 30},
         "laminography at 60 degrees": {"axis_tilt": 60},
     }
-    views = np.zeros((96, 256, 256), np.float32)
+    views = np.zeros((48, 256, 256), np.float32)
     voxels = np.ones(256**3, np.float32)
     seconds = {name: [] for name in cases}
-    for _ in range(4):  # the first compiles
+    for _ in range(6):  # the first compiles
         for name, keys in cases.items():
-            geometry = {**scans.cone(256, 96)["geometry"], **keys, "values": "line_integrals"}
+            geometry = {**scans.cone(256, 48)["geometry"], **keys, "values": "line_integrals"}
             matrix = volrecon.projector(volrecon.Scan(views, geometry), shape=(256,) * 3, voxel_size=1)
             started = time.perf_counter()
             projections = matrix @ voxels

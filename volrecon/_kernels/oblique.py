@@ -17,6 +17,7 @@ from volrecon._kernels.layout import aligned_zeros
 from volrecon._kernels.ray_bundles import (
     MOST_TAPS,
     SLACK,
+    USUAL_TAPS,
     WORK_FLOATS,
     WORK_INTS,
     Bundle,
@@ -58,7 +59,6 @@ _TINY = np.float32(1e-30)  # breaks a tie between two axes
 _LEAST_DRIFT = 1e-12
 _MOST_LINES = 12  # beyond which single voxels are quicker
 _FEWEST_RAYS = 4  # likewise
-_USUAL = 3  # lines, and taps
 
 
 class Detectors(NamedTuple):
@@ -207,7 +207,15 @@ def _outline(bundle: Bundle, rays: int, bow: float, floats: FloatPointer) -> tup
     early, late = _gaps(first, last, bundle)
     least = min(abs(early), abs(late)) if early * late > 0 else np.float32(0)
     reach = min((rays - 1) / (float(least) + 1e-6) + bow, MOST_TAPS) + SLACK
-    outline = Outline(lowest_cell, int(min(2 * float(half), _MOST_LINES)) + 3, first, last, rays, np.float32(reach))
+    outline = Outline(
+        lowest_cell,
+        np.float32(2) * half,
+        int(min(2 * float(half), _MOST_LINES)) + 3,
+        first,
+        last,
+        rays,
+        np.float32(reach),
+    )
     return outline, max(abs(early), abs(late))
 
 
@@ -248,7 +256,7 @@ def _sweep_fan(
     floats = pointer(work.floats)
     scratch = Scratch(floats, pointer(work.ints))
     room = (step if is_transposed else 2 * step) - 2 - 3 * SLACK  # the span of a bundle that fits its window
-    usual = int(np.int64(_USUAL))  # for a literal, numba would compile the helper a second time
+    usual_taps = int(np.int64(USUAL_TAPS))  # for a literal, numba would compile the helper a second time
     most_rays = step
     row = 0
     while row < rows:
@@ -280,17 +288,13 @@ def _sweep_fan(
             values = _values(lanes, advance(column, row), rays, rows - row, floats) * stretch
             if not has_windows:
                 trace_singly(block, bundle, values, is_transposed)
-            elif max(outline.lines, taps) <= _USUAL:  # apart, so that the compiler unrolls the usual case
-                spread_in_windows(values, lanes, block, bundle, outline, (usual, usual), scratch)
-            elif taps <= _USUAL:
-                spread_in_windows(values, lanes, block, bundle, outline, (outline.lines, usual), scratch)
+            elif taps <= USUAL_TAPS:  # apart, so that the compiler drops the loops over further taps
+                spread_in_windows(values, lanes, block, bundle, outline, usual_taps, scratch)
             else:
-                spread_in_windows(values, lanes, block, bundle, outline, (outline.lines, taps), scratch)
+                spread_in_windows(values, lanes, block, bundle, outline, taps, scratch)
         else:
-            if has_windows and outline.lines == _USUAL:
-                sums = sum_in_windows(lanes, block, bundle, outline, usual, scratch)
-            elif has_windows:
-                sums = sum_in_windows(lanes, block, bundle, outline, outline.lines, scratch)
+            if has_windows:
+                sums = sum_in_windows(lanes, block, bundle, outline, scratch)
             else:
                 sums = trace_singly(block, bundle, lanes, is_transposed)
             _add_values(sums * stretch, advance(column, row), rays, floats)

@@ -33,13 +33,14 @@ from volrecon._kernels.vector import (
     width,
 )
 
-MOST_TAPS = 8  # rays that add to one voxel of a line
+USUAL_TAPS = 3  # rays that add to one voxel of a line
+MOST_TAPS = 8
 SLACK = np.float32(0.01)  # voxels, for rounding
 # The scratch holds a vector of each of these, with one plane to a lane, and then the weights of the transpose.
 _OFFSET, _CELL, _START, _RUN, _NEAREST, _WEIGHTS = range(0, 6 * WIDEST, WIDEST)
 WORK_FLOATS = _WEIGHTS + MOST_TAPS * WIDEST
-_ADDRESS, _WHOLE_START = range(0, 2 * WIDEST, WIDEST)
-WORK_INTS = 2 * WIDEST
+_ADDRESS, _WHOLE_START, _LAST_LINE = range(0, 3 * WIDEST, WIDEST)
+WORK_INTS = 3 * WIDEST
 
 
 class Scratch(NamedTuple):
@@ -81,7 +82,8 @@ class Outline(NamedTuple):
     """Of a bundle, in every plane."""
 
     lowest_cell: Track
-    lines: int  # that it meets from there on
+    breadth: np.float32  # in cells
+    lines: int  # the most that it meets
     first_ray: Track  # along the line
     last_ray: Track
     rays: int
@@ -99,27 +101,35 @@ def _note_windows(
 ) -> Vector:
     """For a vector of planes, the first cell that a bundle meets. Returns where in its lines the window starts."""
     offsets = planes - middle
-    cells = clamp(_at(outline.lowest_cell, offsets), 0.0, block.cells - outline.lines)
+    lowest_cells = _at(outline.lowest_cell, offsets)
+    cells = clamp(lowest_cells, 0.0, block.cells - outline.lines)
+    first_cells = cells - fraction(cells)
     lowest = minimum(_at(outline.first_ray, offsets), _at(outline.last_ray, offsets))
     starts = clamp(lowest - SLACK, 0.0, block.length - window)
     addresses = whole(planes) * block.plane_stride + whole(cells) * block.cell_stride + whole(starts)
     store(scratch.ints, _ADDRESS, addresses)
     store(scratch.ints, _WHOLE_START, whole(starts))
     store(scratch.floats, _OFFSET, offsets)
-    store(scratch.floats, _CELL, cells - fraction(cells))
+    store(scratch.floats, _CELL, first_cells)
+    store(
+        scratch.ints, _LAST_LINE, whole(clamp(lowest_cells - first_cells + outline.breadth, 0.0, outline.lines - 2)) + 1
+    )
     return starts - fraction(starts)
 
 
 @inline
-def _beyond(across: Vector, line: int, lines: int) -> Vector:
-    """The share of each ray that falls on the lines after this one."""
-    return clamp(across - np.float32(line), 0.0, 1.0) if line < lines - 1 else splat(across, 0.0)
+def _sample(voxels: FloatPointer, below: Vector, to_upper: Vector) -> Vector:
+    """One line of voxels, where the rays pass it."""
+    step = width(below)
+    low = load(to_upper, voxels, 0)
+    high = load(to_upper, voxels, step)
+    prefetch(voxels, 3 * step)  # for the next bundle
+    lower = pick(low, high, below)
+    return fma(to_upper, pick(low, high, below + 1) - lower, lower)
 
 
 @inline
-def sum_in_windows(
-    lanes: Vector, block: Planes, bundle: Bundle, outline: Outline, lines: int, scratch: Scratch
-) -> Vector:
+def sum_in_windows(lanes: Vector, block: Planes, bundle: Bundle, outline: Outline, scratch: Scratch) -> Vector:
     """For rays that span less than two vectors of a line."""
     step = width(lanes)
     floats, ints = scratch
@@ -130,72 +140,87 @@ def sum_in_windows(
             offset = floats[_OFFSET + plane]
             places = clamp(fma(bundle.line_drift, offset, bundle.line_start), 0.0, block.length - 1.5)
             below = whole(places) - ints[_WHOLE_START + plane]
-            above = below + 1
+            to_upper = fraction(places)
             across = fma(bundle.cell_drift, offset, bundle.cell_start) - floats[_CELL + plane]
             voxels = advance(block.voxels, ints[_ADDRESS + plane])
-            lower = splat(lanes, -0.0)
-            upper = splat(lanes, -0.0)
-            left = splat(lanes, 1.0)
-            for line in range(lines):
-                low = load(lanes, voxels, 0)
-                high = load(lanes, voxels, step)
-                prefetch(voxels, 3 * step)  # for the next bundle
-                beyond = _beyond(across, line, lines)
-                lower = fma(left - beyond, pick(low, high, below), lower)
-                upper = fma(left - beyond, pick(low, high, above), upper)
-                left = beyond
+            left = _sample(voxels, below, to_upper)
+            value = left
+            for _ in range(ints[_LAST_LINE + plane]):
                 voxels = advance(voxels, block.cell_stride)
-            total = total + fma(fraction(places), upper - lower, lower)
+                right = _sample(voxels, below, to_upper)
+                value = fma(clamp(across, 0.0, 1.0), right - left, value)
+                left = right
+                across = across - 1.0
+            total = total + value
     return total
+
+
+class _Taps(NamedTuple):
+    """The rays that add to each voxel of a window, from the `first` on. The usual three stay in registers."""
+
+    rays: int
+    first: Vector
+    weights: tuple[Vector, Vector, Vector]
+    more_weights: FloatPointer
+
+
+@inline
+def _weight(lanes: Vector, places: Vector, rays: Vector) -> Vector:
+    return maximum(1.0 - absolute(pick(places, places, rays) - lanes), 0.0)
+
+
+@inline
+def _add_to_line(voxels: FloatPointer, shares: Vector, taps: _Taps) -> None:
+    zeros = splat(shares, 0.0)
+    prefetch(voxels, 2 * width(shares))
+    total = fma(taps.weights[0], pick(shares, zeros, taps.first), load(shares, voxels, 0))
+    total = fma(taps.weights[1], pick(shares, zeros, taps.first + 1), total)
+    total = fma(taps.weights[2], pick(shares, zeros, taps.first + 2), total)
+    for tap in range(USUAL_TAPS, taps.rays):
+        total = fma(load(shares, taps.more_weights, tap * WIDEST), pick(shares, zeros, taps.first + tap), total)
+    store(voxels, 0, total)
 
 
 @inline
 def spread_in_windows(
-    values: Vector,
-    lanes: Vector,
-    block: Planes,
-    bundle: Bundle,
-    outline: Outline,
-    counts: tuple[int, int],
-    scratch: Scratch,
+    values: Vector, lanes: Vector, block: Planes, bundle: Bundle, outline: Outline, count: int, scratch: Scratch
 ) -> None:
-    """The transpose, for rays that span less than one vector of a line. Each voxel gathers the rays near it.
-
-    `counts` are those of the lines and of the taps.
-    """
+    """The transpose, for rays that span less than one vector of a line. Each voxel gathers the `count` rays near it."""
     step = width(lanes)
-    lines, taps = counts
     floats, ints = scratch
-    zeros = splat(lanes, 0.0)
+    more_weights = advance(floats, _WEIGHTS)
     for first_plane in range(bundle.first_plane, bundle.end_plane, step):
         starts = _note_windows(lanes + first_plane, block, bundle.middle, outline, step, scratch)
         firsts = _at(outline.first_ray, lanes + (first_plane - bundle.middle))
         runs = (outline.rays - 1) / (_at(outline.last_ray, lanes + (first_plane - bundle.middle)) - firsts)
         store(floats, _START, starts)
         store(floats, _RUN, runs)
-        # Rays are counted from -taps, so that none is negative. One that does not exist picks a zero.
-        store(floats, _NEAREST, fma(starts - firsts, runs, np.float32(taps + 1) - outline.reach))
+        # Rays are counted from -count, so that none is negative. One that does not exist picks a zero.
+        store(floats, _NEAREST, fma(starts - firsts, runs, np.float32(count + 1) - outline.reach))
         for plane in range(min(step, bundle.end_plane - first_plane)):
             offset = floats[_OFFSET + plane]
             places = fma(bundle.line_drift, offset, bundle.line_start) - floats[_START + plane]
             nearest = fma(lanes, floats[_RUN + plane], floats[_NEAREST + plane])
-            first_rays = whole(clamp(nearest, 0.0, step + taps)) - taps
-            for tap in range(taps):
-                distances = absolute(pick(places, places, first_rays + tap) - lanes)
-                store(floats, _WEIGHTS + tap * WIDEST, maximum(1.0 - distances, 0.0))
+            first = whole(clamp(nearest, 0.0, step + count)) - count
+            weights = (
+                _weight(lanes, places, first),
+                _weight(lanes, places, first + 1),
+                _weight(lanes, places, first + 2),
+            )
+            for tap in range(USUAL_TAPS, count):
+                store(more_weights, tap * WIDEST, _weight(lanes, places, first + tap))
+            taps = _Taps(count, first, weights, more_weights)
+
             across = fma(bundle.cell_drift, offset, bundle.cell_start) - floats[_CELL + plane]
             voxels = advance(block.voxels, ints[_ADDRESS + plane])
             left = values
-            for line in range(lines):
-                prefetch(voxels, 2 * step)
-                beyond = values * _beyond(across, line, lines)
-                total = load(lanes, voxels, 0)
-                for tap in range(taps):
-                    weights = load(lanes, floats, _WEIGHTS + tap * WIDEST)
-                    total = fma(weights, pick(left - beyond, zeros, first_rays + tap), total)
-                store(voxels, 0, total)
+            for _ in range(ints[_LAST_LINE + plane]):
+                beyond = values * clamp(across, 0.0, 1.0)  # the share that falls on the later lines
+                _add_to_line(voxels, left - beyond, taps)
                 left = beyond
+                across = across - 1.0
                 voxels = advance(voxels, block.cell_stride)
+            _add_to_line(voxels, left, taps)
 
 
 @inline
