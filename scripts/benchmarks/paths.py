@@ -7,9 +7,10 @@ import numpy as np
 import volrecon
 from benchmarks import scans
 from benchmarks.harness import table
-from benchmarks.speed import fdk_run
+from benchmarks.speed import cone_npy
 
 SIDE, VIEWS = 512, 720
+HEIGHTS = (-96, 96)  # of the stacked circles
 
 
 def _with_keys(description, views=None, without=(), **keys):
@@ -33,39 +34,43 @@ def _stacked_updates(run, heights):
 
 def paths(bench):
     circle = scans.cone(SIDE, VIEWS)
-    plain = fdk_run(bench, repeats=3)
-    plain_rate = _covered(plain) * VIEWS / plain.seconds
-    rows = []
-
-    def note(name, run, updates, beside, plain_rate):
-        rate = updates / run.seconds
-        rows.append([name, f"{run.seconds:.1f}", f"{rate / 1e9:.2f}", f"{rate / plain_rate:.0%} of {beside}"])
-
     plate = "--shape", f"{SIDE // 2},{SIDE},{SIDE}", "--voxel-size", 0.5
     distances = ("source_to_axis", "source_to_detector")
     parallel = _with_keys(circle, without=distances, beam="parallel", pixel_size=0.5, axis_tilt=30)
-    for name, description in (("cone", _with_keys(circle, axis_tilt=30)), ("parallel", parallel)):
-        run = bench.run(*bench.npy(f"laminography-{name}", description), *plate, repeats=3)
-        note(f"{name} laminography at 30 degrees", run, _covered(run) * VIEWS, "`fdk`", plain_rate)
-
-    heights = (-96, 96)
-    stack = _with_keys(circle, 2 * VIEWS, heights=np.repeat(heights, VIEWS).tolist())
-    run = bench.run(*bench.npy("stacked", stack), "--shape", f"896,{SIDE},{SIDE}", "--voxel-size", 0.5, repeats=3)
-    note("two stacked circles", run, _stacked_updates(run, heights), "`fdk`", plain_rate)
-
-    # The same views, over the same length, and so the same number of updates.
+    stack = _with_keys(circle, 2 * VIEWS, heights=np.repeat(HEIGHTS, VIEWS).tolist())
+    # The same views over the same length, and so the same number of updates.
     helix = scans.clinical(5)
     along = np.linspace(-1, 1, helix["shape"][0])
-    table_heights = -helix["geometry"]["z_start"] * (along + 0.1 * np.sin(np.pi * along))
-    varying = _with_keys(helix, without=("feed_per_turn", "z_start"), heights=table_heights.tolist())
-    steady, run = (
-        bench.run(*bench.npy(name, description), "--method", "wfbp", *scans.slab(256), repeats=3)
-        for name, description in (("clinical5", helix), ("varying5", varying))
-    )
-    rows.append(
-        ["a feed that varies by 31%", f"{run.seconds:.1f}", "", f"{steady.seconds / run.seconds:.0%} of `wfbp`"]
-    )
-    return table(["", "seconds", "G updates a second", "which is"], rows)
+    heights = -helix["geometry"]["z_start"] * (along + 0.1 * np.sin(np.pi * along))
+    varying = _with_keys(helix, without=("feed_per_turn", "z_start"), heights=heights.tolist())
+    commands = {
+        "cone": (*bench.npy("laminography-cone", _with_keys(circle, axis_tilt=30)), *plate),
+        "fdk": (*cone_npy(bench), *scans.cube(SIDE)),
+        "stacked": (*bench.npy("stacked", stack), "--shape", f"896,{SIDE},{SIDE}", "--voxel-size", 0.5),
+        "parallel": (*bench.npy("laminography-parallel", parallel), *plate),
+        "wfbp": (*bench.npy("clinical5", helix), "--method", "wfbp", *scans.slab(256)),
+        "varying": (*bench.npy("varying5", varying), "--method", "wfbp", *scans.slab(256)),
+    }
+    runs = {name: [] for name in commands}
+    for _ in range(3):  # in turn, since the machine's speed drifts
+        for name, command in commands.items():
+            runs[name].append(bench.run(*command))
+    seconds = {name: np.array([run.seconds for run in own]) for name, own in runs.items()}
+    updates = {name: _covered(runs[name][0]) * VIEWS for name in ("fdk", "cone", "parallel")}
+    updates.update(stacked=_stacked_updates(runs["stacked"][0], HEIGHTS), wfbp=1, varying=1)
+
+    def row(title, name, plain):
+        shares = updates[name] / seconds[name] / (updates[plain] / seconds[plain])
+        spread = f"{np.median(shares):.0%} ({shares.min():.0%} to {shares.max():.0%})"
+        return [title, f"{np.median(seconds[name]):.1f}", f"`{plain}`", spread]
+
+    rows = [
+        row("cone-beam laminography at 30 degrees", "cone", "fdk"),
+        row("parallel laminography at 30 degrees", "parallel", "fdk"),
+        row("two stacked circles", "stacked", "fdk"),
+        row("a feed that varies by 31%", "varying", "wfbp"),
+    ]
+    return table(["", "seconds", "beside", "share of its updates a second"], rows)
 
 
 def slants(bench):

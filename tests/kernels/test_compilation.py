@@ -1,9 +1,13 @@
+import ast
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import volrecon
 from volrecon import InputError
 from volrecon._kernels import isa
 
@@ -51,3 +55,15 @@ def test_an_unknown_instruction_set_is_refused(monkeypatch):
     monkeypatch.setenv("VOLRECON_KERNEL", "avx")
     with pytest.raises(InputError, match="avx2"):
         isa.chosen()
+
+
+def test_no_kernel_points_into_an_array_of_its_own():
+    """numba would free the array at its last mention, while the pointer is still in use."""
+    faults = []
+    for file in (Path(volrecon.__file__).parent / "_kernels").glob("*.py"):
+        for function in ast.walk(ast.parse(file.read_text())):
+            if isinstance(function, ast.FunctionDef) and "kernel" in map(ast.unparse, function.decorator_list):
+                source = ast.unparse(function)
+                made = re.findall(r"(\w+) = np\.(?:empty|zeros|ones|full|array|copy)", source)
+                faults += [f"{function.name}: {name}" for name in made if f"pointer({name})" in source]
+    assert not faults

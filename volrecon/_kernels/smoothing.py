@@ -38,13 +38,22 @@ def smooth_rows(images: NDArray, taps: NDArray, smoothed: NDArray) -> None:
                     result[column] += tap * shifted[column]
 
 
-@kernel
 def shrink_views(images: NDArray, first: NDArray, taps: NDArray, shrunk: NDArray) -> None:
     """shrunk[row, j] is the sum over `images` and t of taps[j, t] times their column first[j] + t."""
+    _, rows, columns = images.shape
+    # Made here, since a kernel frees an array of its own at its last mention, even if a pointer into it lives on.
+    work = (
+        np.empty((rows, columns), np.float32),
+        np.empty((columns, rows), np.float32),
+        np.zeros((len(first), rows), np.float32),
+    )
+    _shrink_views(images, first, taps, work, shrunk)
+
+
+@kernel
+def _shrink_views(images: NDArray, first: NDArray, taps: NDArray, work: tuple[NDArray, ...], shrunk: NDArray) -> None:
     count, rows, columns = images.shape
-    total = np.empty((rows, columns), np.float32)
-    by_column = np.empty((columns, rows), np.float32)
-    result = np.zeros((len(first), rows), np.float32)
+    total, by_column, result = work
     for row in range(rows):
         for column in range(columns):
             total[row, column] = images[0, row, column]
