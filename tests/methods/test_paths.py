@@ -386,7 +386,9 @@ def test_a_narrow_arc_in_degrees():
 def test_a_setting_of_the_analytic_method_keeps_it_the_default():
     scan = scan_of(LUMPS, parallel(circle(30, 60)), (1, 44))
     assert reconstruct(scan, filter="hann").record["method"] == "fbp"
-    with pytest.raises(volrecon.InputError, match=r"no option 'extend-rows'\. Leave it out\.$"):
+    with pytest.raises(
+        volrecon.InputError, match=r"no option 'extend-rows'\. Leave it out: it is for fdk, and this scan is not"
+    ):
         reconstruct(scan, extend_rows=True)
 
 

@@ -116,7 +116,8 @@ def check_settings(name: str, given: Mapping[str, object], accepts: Callable[[st
     for setting in chosen:
         if setting not in METHODS[name].options:
             others = " or ".join(islice(filter(accepts, methods_with(setting)), 6))
-            remedy = f"Leave it out, or use {others}." if others else "Leave it out."
+            unsuited = f"Leave it out: it is for {', '.join(methods_with(setting)[:6])}, and this scan is not."
+            remedy = f"Leave it out, or use {others}." if others else unsuited
             raise InputError(f"{name} has no option '{setting.replace('_', '-')}'. {remedy}")
     settings = checked(Settings, chosen)
     defaults = dict(METHODS[name].defaults)
