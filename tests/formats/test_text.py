@@ -140,3 +140,10 @@ def test_a_closing_angle_without_a_view_is_dropped():
         assert len(build_geometry({**keys, "angles": np.linspace(0, last, 7)}, (6, 1, 8)).angles) == 6
     with pytest.raises(InputError, match="7 angles for 6 views"):
         build_geometry({**keys, "angles": np.linspace(0, 200, 7)}, (6, 1, 8))
+
+
+@pytest.mark.parametrize("quantity", ["angles", "heights"])
+def test_a_table_that_has_only_its_index_is_refused(quantity):
+    with pytest.raises(InputError, match="numbers the views"):
+        parse_numbers("View\n0\n1\n2\n3\n", 1, quantity)
+    assert parse_numbers(f"{quantity}\n0\n1\n2\n3\n", 1, quantity).ravel().tolist() == [0, 1, 2, 3]

@@ -42,6 +42,7 @@ _HEADINGS = {
     "spectrum": (r"energ|^\W*(e|kev)\b", "weight|count|fluen|flux|intens|photon|share|signal"),
 }
 _OTHER_ANGLE_HEADINGS = (r"^\W*(deg|degrees?|rad|radians?|phi|omega|rotation)\b(?! ?c\b)",)  # where none says "angle"
+_INDEX_HEADING = re.compile(r"(view|frame|image|projection)( (no\.?|number))?|index|no\.?|number", re.IGNORECASE)
 _FOOTER = re.compile(r"\b(totals?|sum|mean|average)\b", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[]?([a-z\u00b0%/]*|-)[)\]]?", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.IGNORECASE)
@@ -85,9 +86,14 @@ def parse_numbers(text: str, per_view: int, quantity: str = "angles") -> NDArray
     lines = dict(list(lines.items())[start:])
     separator = _SEPARATOR_BUT_COMMA if _commas_are_decimal(lines, per_view, titles) else _ANY_SEPARATOR
     rows = {number: separator.split(line) for number, line in lines.items()}
-    if titles:
-        _refuse_damaged_title(*titles.popitem(), separator, len(next(iter(rows.values()))))
-    return _table(rows, per_view)
+    if not titles:
+        return _table(rows, per_view)
+    line, title = titles.popitem()
+    _refuse_damaged_title(line, title, separator, len(next(iter(rows.values()))))
+    table = _table(rows, per_view)
+    if per_view == 1 and _INDEX_HEADING.fullmatch(title) and _is_index(table[:, 0]):
+        raise InputError(f"its only column, '{title}' on line {line}, numbers the views. Add a column of {quantity}.")
+    return table
 
 
 def _uncommented(line: str) -> str:
