@@ -100,7 +100,7 @@ class Outliers(Correction):
             if image is None:
                 return None
             heights = _peak_heights(image)
-            rows, columns = np.nonzero(heights)
+            rows, columns = np.divmod(np.flatnonzero(heights != 0), heights.shape[1])  # quicker than nonzero
             peaks = _Peaks(rows, columns, heights[rows, columns])
             is_outlier = is_fitful[rows, columns]
             doubtful = np.flatnonzero(~is_outlier & ~_runs_through_rows(peaks, image))
